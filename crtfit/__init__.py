@@ -1,0 +1,58 @@
+"""Plan and analyse cluster randomized trials from one formula.
+
+The public API is this namespace, `crtfit.plugin` and `crtfit.datasets`. Modules whose names start with an
+underscore are private. Names load on first use, so that the command line starts without pandas.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from crtfit._errors import (
+    ConvergenceWarning,
+    CrtfitError,
+    CrtfitWarning,
+    DataError,
+    FormulaError,
+    ModelError,
+    OptionError,
+    PluginError,
+)
+
+if TYPE_CHECKING:
+    from crtfit import datasets as datasets
+    from crtfit._fitting import fit as fit
+    from crtfit._io.read import read as read
+    from crtfit._results.fit import Fit as Fit
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Fit": "_results.fit",
+    "fit": "_fitting",
+    "read": "_io.read",
+}
+
+__all__ = [
+    "ConvergenceWarning",
+    "CrtfitError",
+    "CrtfitWarning",
+    "DataError",
+    "FormulaError",
+    "ModelError",
+    "OptionError",
+    "PluginError",
+]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "plugin"):
+        return import_module(f"crtfit.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'crtfit' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"crtfit.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "datasets", "plugin"])

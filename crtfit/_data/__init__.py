@@ -1,0 +1,1 @@
+"""The data step: from a DataFrame to a checked, sorted and collapsed `ModelFrame`."""

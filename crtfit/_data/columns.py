@@ -1,0 +1,164 @@
+"""Read one column of a DataFrame as labels or numbers, whatever its dtype.
+
+Text is interpreted once for each distinct value, never row by row.
+"""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from crtfit._errors import DataError, listing
+from crtfit._types import Array, Codes, Mask
+
+#: Text that means "missing", in any case. "none" is left out, since it is often a real level.
+MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null")
+TRUE_TEXT, FALSE_TEXT = ("true", "yes"), ("false", "no")
+_NUMBER_KINDS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_DATE_KINDS = {"date", "datetime", "datetime64", "period"}
+
+
+@attrs.frozen(eq=False)
+class Column:
+    """A column as `levels[codes]`, where a code of −1 is a missing value."""
+
+    name: str
+    codes: Codes
+    levels: NDArray[Any]
+    #: "number", "text", "date" (ISO text), "category" or "ordered"; the last two keep the user's order.
+    kind: str
+    notes: tuple[str, ...] = ()
+
+    def recode(self, values: NDArray[Any], missing: Mask, kind: str, *notes: str) -> "Column":
+        """Give each level a new value, merging those that become equal."""
+        levels, position = np.unique(values[~missing], return_inverse=True)
+        lookup = np.full(len(values) + 1, -1, dtype=self.codes.dtype)
+        lookup[:-1][~missing] = position
+        return Column(self.name, lookup[self.codes], levels, kind, self.notes + notes)
+
+
+def where(series: "pd.Series[Any]", wrong: Mask) -> str:
+    """Name the first offending value and its row, counted from 1."""
+    row = int(np.argmax(wrong))
+    value, label = (
+        x.item() if isinstance(x, np.generic) else x for x in (series.iloc[row], series.index[row])
+    )
+    return f"Column {series.name!r} holds {value!r} in row {row + 1} (index {label!r})"
+
+
+def read_labels(series: "pd.Series[Any]") -> Column:
+    """Read a column without turning text into numbers, so that `007` and `7` stay apart."""
+    name, dtype = str(series.name), series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        kind = "ordered" if dtype.ordered else "category"
+        categories = dtype.categories
+        levels = _iso(categories) if categories.inferred_type in _DATE_KINDS else categories.to_numpy()
+        return Column(name, series.cat.codes.to_numpy(), levels, kind)
+    plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+    try:
+        codes, uniques = pd.factorize(series.to_numpy() if plain else series)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(f"Column {name!r} must hold numbers, text or dates: {error}.") from error
+    codes = codes.astype(np.min_scalar_type(-len(uniques) - 1))
+    found = "integer" if plain else pd.api.types.infer_dtype(uniques)
+    if found in _NUMBER_KINDS:
+        levels = np.asarray(uniques) if plain else pd.to_numeric(np.asarray(uniques))
+        column = Column(name, codes, _widen(levels), "number")
+        # Arrow and masked floats can hold NaN beside their own missing value.
+        if not plain and np.isnan(column.levels).any():
+            return column.recode(column.levels, np.isnan(column.levels), "number")
+        return column
+    if found in _DATE_KINDS:
+        return Column(name, codes, _iso(pd.Index(uniques)), "date")
+    raw = np.asarray(uniques, dtype=object).astype(str)
+    text = np.strings.strip(raw)
+    missing = np.isin(np.strings.lower(text), MISSING_TEXT)
+    notes = []
+    if missing.any():
+        notes.append(f"In {name!r}, {listing(map(repr, np.unique(text[missing]).tolist()))} meant missing.")
+    if (text != raw)[~missing].any():
+        notes.append(f"In {name!r}, spaces around values were ignored.")
+    return Column(name, codes, raw, "text").recode(text, missing, "text", *notes)
+
+
+def read_covariate(series: "pd.Series[Any]", as_factor: bool = False) -> Column:
+    """Read a covariate. Text that is mostly numbers never becomes a factor unless `as_factor` asks."""
+    column = read_labels(series)
+    if column.kind == "text" and not as_factor and len(column.levels):
+        numbers = _parse(column.levels)
+        like_number = ~np.isnan(numbers) | ~np.isnan(_parse(np.strings.replace(column.levels, ",", "")))
+        rows = np.bincount(column.codes + 1, minlength=len(numbers) + 1)[1:]
+        padded = np.strings.startswith(column.levels, "0") & np.strings.isdigit(column.levels)
+        is_code = (padded & (np.strings.str_len(column.levels) > 1)).any()
+        if not is_code and max(like_number.mean(), rows[like_number].sum() / rows.sum()) > 0.5:
+            _refuse_text(series, column, numbers, f" Correct it, or write C({column.name}) for a factor.")
+            note = f"{column.name!r} is stored as text and was read as numbers."
+            column = column.recode(_widen(numbers), np.isnan(numbers), "number", note)
+    if column.kind == "number" and np.isinf(column.levels).any():
+        refuse_infinite(series, np.append(column.levels, 0)[column.codes])
+    return column
+
+
+def read_numbers(series: "pd.Series[Any]") -> tuple[Array, tuple[str, ...]]:
+    """Read an outcome, denominator or person-time as a new float array, with notes on what was assumed."""
+    notes: tuple[str, ...] = ()
+    if series.dtype.kind in "biuf":
+        values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    else:
+        column = read_labels(series.astype(object))
+        numbers, notes = column.levels, column.notes
+        if column.kind != "number":
+            lower = np.strings.lower(column.levels)
+            if np.isin(lower, TRUE_TEXT + FALSE_TEXT).all():
+                numbers = np.isin(lower, TRUE_TEXT)
+                notes += (f"In {column.name!r}, yes or true was read as 1, and no or false as 0.",)
+            else:
+                numbers = _parse(column.levels)
+                _refuse_labels(column, numbers)
+                _refuse_text(series, column, numbers)
+        values = np.append(numbers.astype(float), np.nan)[column.codes]
+    refuse_infinite(series, values)
+    return values, notes
+
+
+def refuse_infinite(series: "pd.Series[Any]", values: Array) -> None:
+    if (infinite := np.isinf(values)).any():
+        raise DataError(f"{where(series, infinite)}. Values must be finite: correct it or make it missing.")
+
+
+def _refuse_labels(column: Column, numbers: Array) -> None:
+    if len(numbers) == 2 and np.isnan(numbers).all():
+        first, second = column.levels.tolist()
+        name = column.name if column.name.isidentifier() else f"`{column.name}`"
+        raise DataError(
+            f"Column {column.name!r} holds {first!r} and {second!r}: which is the event? "
+            f"Code it as 1 and 0, or write the outcome as I({name} == {second!r})."
+        )
+
+
+def _refuse_text(series: "pd.Series[Any]", column: Column, numbers: Array, remedy: str = "") -> None:
+    if np.isnan(numbers).any():
+        wrong = np.append(np.isnan(numbers), False)[column.codes]
+        comma = " (use a decimal point)" if "," in column.levels[column.codes[wrong.argmax()]] else ""
+        raise DataError(f"{where(series, wrong)}, which is not a number{comma}.{remedy}")
+
+
+def _parse(text: NDArray[np.str_]) -> Array:
+    return np.asarray(pd.to_numeric(text.astype(object), errors="coerce"), dtype=float)
+
+
+def _widen(levels: NDArray[Any]) -> NDArray[Any]:
+    """Whole numbers become int64, so that a level is named `2` whether it came as 2, 2.0 or int8."""
+    if levels.dtype.kind in "biu":
+        return levels if levels.dtype == np.uint64 else levels.astype(np.int64)
+    levels = levels.astype(float)
+    whole = (np.abs(levels) < 2**53).all() and (levels == np.rint(levels)).all()
+    return levels.astype(np.int64) if whole else levels
+
+
+def _iso(dates: "pd.Index[Any]") -> NDArray[np.str_]:
+    if not isinstance(dates, pd.PeriodIndex):
+        dates = pd.DatetimeIndex(dates.astype(object))
+    return np.asarray(dates.astype(str), dtype=str)

@@ -1,0 +1,117 @@
+"""Put periods and other labels in order."""
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from crtfit._errors import DataError, listing
+from crtfit._types import Codes
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_MONTH_NUMBER = {name[:n]: i + 1 for i, name in enumerate(_MONTHS) for n in (3, 9)} | {"sept": 9}
+_TIME_WORDS = {"period", "time", "step", "wave", "visit", "year", "quarter", "month", "week", "day"}
+_TIME_NAMES = {"timepoint", "periods", "steps", "waves", "quarters", "months", "weeks"}
+# A minus sign belongs to the number only where no word or number runs into it.
+_PIECE = re.compile(r"((?:(?<!\w)-)?\d+|[^\W\d_]+)")
+
+
+def named_like_time(name: str) -> bool:
+    """Whether a column's name says that it holds periods: `year`, `study_period`, `VisitNo`."""
+    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
+    return bool(words & _TIME_WORDS) or name.lower() in _TIME_NAMES
+
+
+def natural_order(levels: NDArray[Any]) -> Codes:
+    """The permutation that sorts numbers by value and text naturally: `P2` before `P10`."""
+    if levels.dtype.kind in "biuf":
+        return np.argsort(levels)
+    padded = [re.sub(r"\d+", lambda m: m[0].zfill(24), str(level).casefold()) for level in levels]
+    return np.lexsort((levels.astype(str), padded))
+
+
+def order_periods(name: str, levels: NDArray[Any], kind: str, lags: bool) -> tuple[Codes, list[str]]:
+    """The permutation that puts periods in time order, and notes. With `lags` the order must be certain."""
+    notes = []
+    if kind == "date":
+        return np.argsort(levels), notes
+    times = levels if levels.dtype.kind in "biuf" else _as_numbers(levels)
+    if times is not None and lags and len(times) > 2:
+        gaps = np.diff(np.sort(times.astype(float)))
+        if not np.allclose(gaps, gaps[0], rtol=1e-6, atol=0):
+            notes.append(
+                f"The periods in {name!r} are unevenly spaced ({listing(np.sort(times))}). "
+                "Lags count steps between periods, not elapsed time."
+            )
+    if kind == "ordered":
+        return np.arange(len(levels)), notes
+    keys: list[Any] | None = list(times) if times is not None else _time_keys([str(x) for x in levels])
+    if keys is not None and len(set(keys)) == len(keys):
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__)), notes
+    if lags:
+        raise DataError(
+            f"The order of the periods in {name!r} cannot be told from their labels "
+            f"({listing(map(repr, levels.tolist()))}), and this structure depends on it. "
+            "Number the periods, or make the column dates or an ordered categorical."
+        )
+    return (np.arange(len(levels)) if kind == "category" else natural_order(levels)), notes
+
+
+def _as_numbers(levels: NDArray[Any]) -> NDArray[np.float64] | None:
+    try:
+        return levels.astype(str).astype(float)
+    except ValueError:
+        return None
+
+
+def _time_keys(labels: list[str]) -> list[Any] | None:
+    """A sort key for each label, if all follow one pattern that has a clear order in time."""
+    if all(len(label) == 1 for label in labels):
+        return [label.casefold() for label in labels]
+    patterns, numbers = set(), []
+    for label in labels:
+        pieces = _PIECE.findall(label.casefold())
+        patterns.add(tuple(_role(piece) for piece in pieces))
+        numbers.append([_MONTH_NUMBER.get(x) or int(x) for x in pieces if _role(x).startswith("<")])
+    if len(patterns) > 1 or not numbers[0]:
+        return None
+    pattern = patterns.pop()
+    roles = [role for role in pattern if role.startswith("<")]
+    table = np.array(numbers, dtype=float)
+    significance = _significance(roles, table, pattern)
+    return None if significance is None else [tuple(row) for row in table[:, significance]]
+
+
+def _role(piece: str) -> str:
+    if piece in _MONTH_NUMBER:
+        return "<month>"
+    return "<number>" if piece.lstrip("-").isdecimal() else piece
+
+
+def _significance(roles: list[str], table: NDArray[np.float64], pattern: tuple[str, ...]) -> list[int] | None:
+    """The numbers within a label, from most to least significant."""
+    varying = [k for k in range(len(roles)) if np.ptp(table[:, k]) > 0]
+    years = [k for k in range(len(roles)) if (table[:, k] >= 1900).all()]
+    if roles == ["<month>"]:
+        return None if _crosses_new_year(table[:, 0]) else [0]
+    if len(varying) <= 1 or years == [0]:
+        return varying
+    rest = [k for k in varying if k not in years]
+    if len(years) == 1 and len(rest) == 1:
+        return years + rest
+    if len(years) == 1 and len(rest) == 2:
+        months = [k for k in rest if roles[k] == "<month>"] or [k for k in rest if table[:, k].max() <= 12]
+        return years + months + [k for k in rest if k not in months] if len(months) == 1 else None
+    # "Y1Q2" and "year 1, term 2" read from left to right; "Q2 Y1" and "01/02/20" do not.
+    return varying if pattern[0] in ("y", "yr", "year") else None
+
+
+def _crosses_new_year(months: NDArray[np.float64]) -> bool:
+    """Whether months without a year look like one run through December: Nov, Dec, Jan, Feb."""
+    ordered = np.sort(months)
+    gaps = np.diff(ordered, append=ordered[0] + 12)
+    return len(gaps) > 2 and gaps.argmax() != len(gaps) - 1 and gaps.max() > 2 * np.sort(gaps)[-2]

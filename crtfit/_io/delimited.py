@@ -1,0 +1,172 @@
+"""Split CSV and other delimited text into columns."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import accumulate, islice
+
+import numpy as np
+import pandas as pd
+
+from crtfit._errors import DataError, plural
+from crtfit._io.layout import HEAD, blank, find_body, find_header, name_columns, trim_rows
+from crtfit._io.numbers import marks_shown
+from crtfit._io.table import Request, Table
+from crtfit._io.text import decode
+from crtfit._types import Codes
+
+# In a tie the comma loses, since it also turns up in numbers and names.
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*(?=\n)', re.I)
+
+
+def read_delimited(data: bytes, request: Request) -> Table:
+    decoded = decode(data, request.name, request.encoding)
+    if re.match(r'\s*(<[?!]|<html|<table|\[?\s*\{\s*")', decoded.text[:200], re.I):
+        raise DataError(f"{request.name!r} holds HTML, XML or JSON. Save the table as CSV or xlsx.")
+    try:
+        table = _split(decoded.text, request, list(decoded.notes))
+    except (csv.Error, pd.errors.ParserError) as error:
+        unpaired = pd.Series(decoded.text.split("\n")).str.count('"') % 2 == 1
+        hint = (
+            f" Line {int(unpaired.idxmax()) + 1} opens a quote: close it or remove it."
+            if unpaired.any()
+            else ""
+        )
+        raise DataError(f"{request.name!r} cannot be split into fields: {error}.{hint}") from error
+    except DataError as error:
+        if decoded.doubt:
+            raise DataError(f"{error} {decoded.doubt}") from error
+        raise
+    if decoded.doubt:
+        used = [table.frame.columns, *(column.unique() for _, column in table.frame.items())]
+        if not all("".join(map(str, values)).isascii() for values in used):
+            raise DataError(decoded.doubt)
+    return table
+
+
+def _split(text: str, request: Request, notes: list[str]) -> Table:
+    separator = request.separator
+    if declared := _DECLARED.match(text):
+        text, separator = text[declared.end() :], separator or declared[1]
+    separator = separator or _sniff(text[:200_000], request.name.lower().endswith(".csv"))
+    if not request.separator and separator not in ",\t":
+        notes.append(f"Fields are separated by {_SEPARATORS.get(separator, repr(separator))}.")
+    if separator == " ":
+        text = re.sub(r" +$", "", text, flags=re.M)
+    data = text.encode()
+    rows = list(islice(_records(data, separator), HEAD))
+    lines = list(accumulate((1 + "".join(row).count("\n") for row in rows), initial=1))
+    header = find_header(rows, request)
+    start, above = find_body(rows, header, "line", lines)
+    sample = rows[start:]
+    data = b"".join(data.split(b"\n", lines[start] - 1)[lines[start] - 1 :])
+    if not data.strip():
+        raise DataError(f"{request.name!r} has a header but no data rows.")
+    # Only a long file is worth the parser's own reading of numbers, which forgets how they were written.
+    measured = _measured(sample) if len(text) > 1_000_000 and request.decimal != "," else set()
+    whole = _parse(data, separator, max(map(len, rows[header:])), measured)
+    whole.index = _line_numbers(whole, data, separator, lines[start], len(rows[header]))
+    headers = rows[header] + [""] * (whole.shape[1] - len(rows[header]))
+    body, trimmed = trim_rows(whole, headers, "line")
+    # The parser pads a short row, so only gaps in the last column can hide a row of another length.
+    if len(headers) > len(rows[header]) or body.iloc[:, -1].isna().any():
+        widths = pd.Series(_widths(data, separator), whole.index)[body.index]
+        _check_widths(body, widths, rows[header], separator)
+    frame, _, named = name_columns(body, headers, request)
+    # Semicolons go with a decimal comma often enough that a point cannot be assumed.
+    marks = marks_shown(cell.strip() for row in sample for cell in row)
+    return Table(frame, (*notes, *above, *trimmed, *named), "line", marks, point=separator != ";")
+
+
+def _records(data: bytes, separator: str) -> Iterator[list[str]]:
+    lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _widths(data: bytes, separator: str) -> Codes:
+    return np.fromiter(map(len, _records(data, separator)), int)
+
+
+def _sniff(text: str, named_csv: bool) -> str:
+    """The separator that gives the most rows one and the same number of fields."""
+    head = "\n".join(text.split("\n", HEAD)[:HEAD])
+    scores: dict[str, int] = {}
+    for separator in _SEPARATORS:
+        if separator == " " and (named_csv or max(scores.values()) > 0):
+            continue
+        widths = Counter(map(len, _records(head[: csv.field_size_limit()].encode(), separator)))
+        score = max((rows for width, rows in widths.items() if width > 1), default=0)
+        scores[separator] = score if 2 * (widths.total() - widths[0] - widths[1]) >= widths[1] else 0
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] else ","
+
+
+def _measured(sample: list[list[str]]) -> set[int]:
+    """The columns with a value that only a measurement with a decimal point could have, unlike 1.234."""
+    clear = re.compile(r"-\d+\.\d\d?|-?0\.\d+|-?\d+\.(0\d?|\d{4,})")
+    return {k for row in sample for k, cell in enumerate(row) if clear.fullmatch(cell)}
+
+
+def _parse(data: bytes, separator: str, width: int, measured: set[int]) -> pd.DataFrame:
+    def attempt(width: int) -> pd.DataFrame:
+        return pd.read_csv(
+            io.BytesIO(data),
+            sep=separator,
+            header=None,
+            names=list(range(width)),
+            dtype={k: object for k in range(width) if k not in measured},
+            keep_default_na=False,
+            na_values=[""],
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            low_memory=False,
+        )
+
+    try:
+        return attempt(width)
+    except pd.errors.ParserError as error:
+        if "EOF inside string" in str(error):
+            # Closing the quote lets the check on line numbers name the line where it opens.
+            data += b'"'
+        return attempt(max(width, int(_widths(data, separator).max())))
+
+
+def _line_numbers(body: pd.DataFrame, data: bytes, separator: str, first: int, width: int) -> "pd.Index[int]":
+    """The line where each row starts. A stray quote that swallows whole rows is refused."""
+    starts = first + np.arange(len(body))
+    if data.count(b"\n") + (not data.endswith(b"\n")) == len(body):
+        return pd.Index(starts)
+    texts = (column.fillna("").astype(str) for _, column in body.items() if column.dtype.kind == "O")
+    extra = np.sum([text.str.count("\n").to_numpy(int) for text in texts], axis=0)
+    starts += np.cumsum(extra) - extra
+    lines = pd.Series(data.decode().split("\n"))
+    whole = (lines.str.count(re.escape(separator)) >= width - 1).to_numpy() & (width > 1)
+    swallows = (extra > 0) & whole[starts - first] & np.append(whole, False)[starts - first + 1]
+    if swallows.any():
+        line = starts[swallows.argmax()]
+        raise DataError(
+            f"Line {line}, {lines[line - first][:60]!r}, opens a quote that takes in the rows below it. "
+            "Close the quote or remove it."
+        )
+    return pd.Index(starts)
+
+
+def _check_widths(body: pd.DataFrame, widths: "pd.Series[int]", header: list[str], separator: str) -> None:
+    """Refuse a row with too many or too few fields, since its values may be in the wrong columns."""
+    if body.empty:
+        return
+    named = max(k + 1 for k, name in enumerate(header) if name.strip())
+    wrong = (widths < named) | (widths != max(widths.mode().min(), named))
+    for k in range(len(header), body.shape[1]):
+        wrong |= ~blank(body[k])
+    if wrong.any():
+        line = int(wrong.idxmax())
+        row = separator.join(map(str, body.loc[[line]].iloc[0].fillna("").iloc[: widths[line]]))
+        raise DataError(
+            f"Line {line}, {row[:60]!r}, has {plural(widths[line], 'field')}, but the header names {named}. "
+            f"Give every row the same number, put values that hold {separator!r} in quotes, "
+            "or set separator= (--separator)."
+        )

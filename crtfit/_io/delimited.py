@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import accumulate, islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import pandas as pd
 from crtfit._errors import DataError, plural
 from crtfit._io.layout import HEAD, blank, find_body, find_header, name_columns, trim_rows
 from crtfit._io.numbers import marks_shown
+from crtfit._io.plain import LONG, plain_columns, still_integers
 from crtfit._io.table import Request, Table
 from crtfit._io.text import decode
 from crtfit._types import Codes
@@ -31,9 +33,7 @@ def read_delimited(data: bytes, request: Request) -> Table:
     except (csv.Error, pd.errors.ParserError) as error:
         unpaired = pd.Series(decoded.text.split("\n")).str.count('"') % 2 == 1
         hint = (
-            f" Line {int(unpaired.idxmax()) + 1} opens a quote: close it or remove it."
-            if unpaired.any()
-            else ""
+            f" Line {unpaired.argmax() + 1} opens a quote: close it or remove it." if unpaired.any() else ""
         )
         raise DataError(f"{request.name!r} cannot be split into fields: {error}.{hint}") from error
     except DataError as error:
@@ -65,14 +65,20 @@ def _split(text: str, request: Request, notes: list[str]) -> Table:
     data = b"".join(data.split(b"\n", lines[start] - 1)[lines[start] - 1 :])
     if not data.strip():
         raise DataError(f"{request.name!r} has a header but no data rows.")
-    # Only a long file is worth the parser's own reading of numbers, which forgets how they were written.
-    measured = _measured(sample) if len(text) > 1_000_000 and request.decimal != "," else set()
-    whole = _parse(data, separator, max(map(len, rows[header:])), measured)
+    integers, measured = plain_columns(sample, data, separator) if len(data) > LONG else (set(), set())
+    measured = set() if request.decimal == "," else measured
+    width = max(map(len, rows[header:]))
+    whole = _parse(data, separator, width, integers | measured)
+    if lossy := {k for k in integers if not still_integers(whole[k])}:
+        whole = _parse(data, separator, width, integers - lossy | measured)
+    if (integers or measured) and re.search(rb"NA(?<![A-Za-z]NA)(?![A-Za-z])", data):
+        notes.append("Among numbers, 'NA' meant missing.")
     whole.index = _line_numbers(whole, data, separator, lines[start], len(rows[header]))
     headers = rows[header] + [""] * (whole.shape[1] - len(rows[header]))
     body, trimmed = trim_rows(whole, headers, "line")
     # The parser pads a short row, so only gaps in the last column can hide a row of another length.
-    if len(headers) > len(rows[header]) or body.iloc[:, -1].isna().any():
+    even = b'"' not in data and data.count(separator.encode()) == len(whole) * (len(headers) - 1)
+    if len(headers) > len(rows[header]) or (not even and body.iloc[:, -1].isna().any()):
         widths = pd.Series(_widths(data, separator), whole.index)[body.index]
         _check_widths(body, widths, rows[header], separator)
     frame, _, named = name_columns(body, headers, request)
@@ -104,22 +110,17 @@ def _sniff(text: str, named_csv: bool) -> str:
     return best if scores[best] else ","
 
 
-def _measured(sample: list[list[str]]) -> set[int]:
-    """The columns with a value that only a measurement with a decimal point could have, unlike 1.234."""
-    clear = re.compile(r"-\d+\.\d\d?|-?0\.\d+|-?\d+\.(0\d?|\d{4,})")
-    return {k for row in sample for k, cell in enumerate(row) if clear.fullmatch(cell)}
-
-
-def _parse(data: bytes, separator: str, width: int, measured: set[int]) -> pd.DataFrame:
+def _parse(data: bytes, separator: str, width: int, numeric: set[int]) -> pd.DataFrame:
     def attempt(width: int) -> pd.DataFrame:
+        missing: dict[Any, list[str]] = {k: ["", "NA"] if k in numeric else [""] for k in range(width)}
         return pd.read_csv(
             io.BytesIO(data),
             sep=separator,
             header=None,
             names=list(range(width)),
-            dtype={k: object for k in range(width) if k not in measured},
+            dtype={k: object for k in range(width) if k not in numeric},
             keep_default_na=False,
-            na_values=[""],
+            na_values=missing,
             skip_blank_lines=False,
             skipinitialspace=True,
             low_memory=False,
@@ -163,7 +164,7 @@ def _check_widths(body: pd.DataFrame, widths: "pd.Series[int]", header: list[str
     for k in range(len(header), body.shape[1]):
         wrong |= ~blank(body[k])
     if wrong.any():
-        line = int(wrong.idxmax())
+        line = body.index[wrong][0]
         row = separator.join(map(str, body.loc[[line]].iloc[0].fillna("").iloc[: widths[line]]))
         raise DataError(
             f"Line {line}, {row[:60]!r}, has {plural(widths[line], 'field')}, but the header names {named}. "

@@ -73,7 +73,7 @@ def trim_rows(body: pd.DataFrame, headers: list[str], unit: str) -> tuple[pd.Dat
         body = body.drop(body.index[empty])
     repeats = body
     for k in np.flatnonzero(headers):
-        repeats = repeats[repeats[k].isin([headers[k]])]
+        repeats = repeats[repeats[k] == headers[k]]
     if len(repeats):
         notes.append(f"The header is repeated ({unit} {listing(repeats.index)}); the repeats were left out.")
         body = body.drop(repeats.index)
@@ -120,7 +120,7 @@ def _footer(body: pd.DataFrame, width: int, unit: str) -> str | None:
             # "Total" can be an ordinary label. Subtotals give themselves away by their gaps.
             gaps = (above[similar].isna().all() & above[~similar].notna().all()).any()
             if gaps or (leads and not above[k].isin([value]).any()):
-                line = int(similar.idxmax())
+                line = above.index[similar][0]
                 raise DataError(
                     f"{unit.title()} {line} holds {above[k][line]!r}, which looks like a subtotal. "
                     "Remove the subtotals and the total from the table."
@@ -142,9 +142,11 @@ def _recurs(rows: list[list[str]], k: int) -> bool:
 
 
 def _holds_units(rows: list[list[str]], k: int) -> bool:
-    """Whether a row has words above columns of numbers, and nothing that looks like data."""
+    """Whether a row has only dashes, or words above columns of numbers and nothing that looks like data."""
     if k + 1 >= len(rows) or any(NUMERIC.fullmatch(x.strip()) for x in rows[k]) or _recurs(rows, k):
         return False
+    if re.fullmatch(r"\s*[-–—=][-–—=\s]*", "".join(rows[k])):
+        return True
     units = []
     for column, cell in enumerate(x.strip() for x in rows[k]):
         below = [x for row in rows[k + 1 :] if column < len(row) and (x := row[column].strip())]

@@ -55,6 +55,7 @@ SAVED = {
     "title": ("Trial export\nDate:,2024-01-01\n\n" + CLEAN, "header is line 4"),
     "group names": ("Design,,Result,\n" + CLEAN, "header is line 2"),
     "units": (f"{HEADER}\n,,,kg\n{BODY}", "units"),
+    "dashes": (f"{HEADER}\n,,-,-\n{BODY}", "units"),
     "empty rows": (CLEAN.replace("\nLeeds", "\n  \n,,,\nLeeds"), "2 empty lines"),
     "repeated header": (CLEAN.replace("York", HEADER + "\nYork"), "repeated"),
     "total": (
@@ -177,6 +178,12 @@ def test_one_unit_is_left_off_and_two_are_refused(read):
     assert read(content)["weight"].tolist() == [k + 0.5 for k in range(20)]
     with pytest.raises(crtfit.DataError, match=r"'3\.5 lb' on line 22"):
         read(content + "20,3.5 lb\n")
+
+
+@pytest.mark.parametrize("late", ["007", str(2**53 + 1), "9" * 25])
+def test_long_file_keeps_ids_that_come_late(read, late):
+    frame = read("id,y\n" + "12345,0.123456\n" * 80_000 + f",1\n{late},1\n")
+    assert str(frame["id"].iloc[-1]) == late
 
 
 @pytest.mark.parametrize("missing", ["", "NA"])

@@ -13,7 +13,7 @@ _MONTHS = (
     *("january", "february", "march", "april", "may", "june"),
     *("july", "august", "september", "october", "november", "december"),
 )
-_MONTH_NUMBER = {name[:n]: i + 1 for i, name in enumerate(_MONTHS) for n in (3, 9)} | {"sept": 9}
+MONTH_NUMBER = {name[:n]: i + 1 for i, name in enumerate(_MONTHS) for n in (3, 9)} | {"sept": 9}
 _TIME_WORDS = {"period", "time", "step", "wave", "visit", "year", "quarter", "month", "week", "day"}
 _TIME_NAMES = {"timepoint", "periods", "steps", "waves", "quarters", "months", "weeks"}
 # A minus sign belongs to the number only where no word or number runs into it.
@@ -31,12 +31,12 @@ def natural_order(levels: NDArray[Any]) -> Codes:
     if levels.dtype.kind in "biuf":
         return np.argsort(levels)
     padded = [re.sub(r"\d+", lambda m: m[0].zfill(24), str(level).casefold()) for level in levels]
-    return np.lexsort((levels.astype(str), padded))
+    return np.lexsort((levels.astype(str), np.array(padded)))
 
 
 def order_periods(name: str, levels: NDArray[Any], kind: str, lags: bool) -> tuple[Codes, list[str]]:
     """The permutation that puts periods in time order, and notes. With `lags` the order must be certain."""
-    notes = []
+    notes: list[str] = []
     if kind == "date":
         return np.argsort(levels), notes
     times = levels if levels.dtype.kind in "biuf" else _as_numbers(levels)
@@ -76,7 +76,7 @@ def _time_keys(labels: list[str]) -> list[Any] | None:
     for label in labels:
         pieces = _PIECE.findall(label.casefold())
         patterns.add(tuple(_role(piece) for piece in pieces))
-        numbers.append([_MONTH_NUMBER.get(x) or int(x) for x in pieces if _role(x).startswith("<")])
+        numbers.append([MONTH_NUMBER.get(x) or int(x) for x in pieces if _role(x).startswith("<")])
     if len(patterns) > 1 or not numbers[0]:
         return None
     pattern = patterns.pop()
@@ -87,7 +87,7 @@ def _time_keys(labels: list[str]) -> list[Any] | None:
 
 
 def _role(piece: str) -> str:
-    if piece in _MONTH_NUMBER:
+    if piece in MONTH_NUMBER:
         return "<month>"
     return "<number>" if piece.lstrip("-").isdecimal() else piece
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crtfit._data.periods import _MONTH_NUMBER
+from crtfit._data.periods import MONTH_NUMBER
 from crtfit._io.table import Cells
 
-_MONTH = "|".join(_MONTH_NUMBER)
+_MONTH = "|".join(MONTH_NUMBER)
 _TIME = r"(?:(?:,? |[t:])(?P<time>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)"
 _TIME += r" ?(?P<half>[ap]m)? ?(?P<zone>z|[-+]\d\d:?\d\d)?)?"
 _YEAR = r"(?:1[89]|2[01])\d\d"
@@ -38,7 +38,7 @@ def as_dates(cells: Cells, dayfirst: bool | None, notes: list[str]) -> "pd.Serie
     fields = ["year", "month", "day", "a", "b", "time", "half", "zone"]
     parts = pd.DataFrame([_fields(text) for text in cells.texts], columns=fields, dtype=object)
     year, day, a, b = (parts[field].astype(float).to_numpy() for field in ("year", "day", "a", "b"))
-    month = parts["month"].map(lambda x: _MONTH_NUMBER.get(x, x)).astype(float).to_numpy()
+    month = parts["month"].map(lambda x: MONTH_NUMBER.get(x, x)).astype(float).to_numpy()
     found = []
     if (open_order := ~np.isnan(a)).any():
         if dayfirst is None:

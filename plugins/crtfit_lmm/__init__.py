@@ -1,0 +1,60 @@
+"""The linear mixed model, by REML or maximum likelihood."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from crtfit.plugin import (
+    Estimate,
+    Estimator,
+    GaussianProblem,
+    ModelError,
+    ModelFrame,
+    ModelSpec,
+    gaussian_problem,
+    hookimpl,
+    solve_gaussian,
+)
+
+crtfit_contract = 1
+
+
+def fit(frame: ModelFrame, *, reml: bool = True, fixed: Mapping[str, Any] | None = None) -> Estimate:
+    """`fixed` holds components at given values, such as `{"decay": 0.8}`."""
+    (result,) = fit_many([frame], reml=reml, fixed=fixed)
+    if isinstance(result, ModelError):
+        raise result
+    return result
+
+
+def fit_many(
+    frames: Sequence[ModelFrame], *, reml: bool = True, fixed: Mapping[str, Any] | None = None
+) -> list[Estimate | ModelError]:
+    solutions = solve_gaussian([_problem(frame) for frame in frames], reml=reml, fixed=fixed)
+    method = f"Linear mixed model by {'REML' if reml else 'maximum likelihood'}"
+    return [x if isinstance(x, ModelError) else x.estimate(method) for x in solutions]
+
+
+def _problem(frame: ModelFrame) -> GaussianProblem:
+    groups, weight = frame.groups, frame.weights
+    return gaussian_problem(frame, groups.y - groups.offset, weight * groups.count, weight * groups.squares)
+
+
+def _capabilities(spec: ModelSpec, options: Mapping[str, Any]) -> list[str]:
+    return ["working", "derivatives", "weights", *["reml"] * bool(options.get("reml", True))]
+
+
+@hookimpl
+def crtfit_estimators() -> list[Estimator]:
+    return [
+        Estimator(
+            "lmm",
+            fit,
+            "Linear mixed model",
+            links=["identity"],
+            extras=["slope", "nested"],
+            conditional=True,
+            capabilities=_capabilities,
+            fit_many=fit_many,
+            citation="Patterson and Thompson 1971",
+        )
+    ]

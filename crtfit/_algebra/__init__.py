@@ -1,0 +1,1 @@
+"""Per-cluster algebra. Nothing here builds a matrix with a cluster's rows on both sides."""

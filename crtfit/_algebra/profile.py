@@ -1,0 +1,107 @@
+"""ICCs of a mixed model, with profile-likelihood intervals."""
+
+import attrs
+import numpy as np
+from scipy import special
+
+from crtfit._algebra.newton import Local, Objective
+from crtfit._algebra.search import search, starting_values
+from crtfit._estimate import Icc
+from crtfit._structures.icc import icc_ratios
+from crtfit._structures.model import CovarianceModel
+from crtfit._types import Array, Codes
+
+#: The weight of a constraint, in units of its precision at the optimum.
+_STIFFNESS = 1e3
+_Key = tuple[str, int | None]
+
+
+@attrs.frozen(eq=False)
+class MixedIccs:
+    """The `iccs` of an `Estimate`, from its deviance and the optimum (n,) of that, which starts with θ."""
+
+    model: CovarianceModel
+    objective: Objective
+    optimum: Array
+    fixed: Array
+    #: The residual variance on the scale of θ.
+    residual: float = 1.0
+    #: The labels of the two conditions, under a slope.
+    conditions: tuple[str, str] = ("", "")
+    prefix: str = ""
+
+    def __call__(self, level: float | None) -> list[Icc]:
+        ratios = icc_ratios(self.model, self.optimum[: len(self.fixed)], self.residual)
+        local = None if level is None else self.objective(self.optimum[None], np.zeros(1, dtype=int))
+        iccs = []
+        for (name, condition), (top, bottom) in ratios.items():
+            estimate = float(top / bottom) if bottom > 0 else float("nan")
+            icc = Icc(self.prefix + name, estimate, "" if condition is None else self.conditions[condition])
+            if local is not None and level is not None:
+                icc = self._with_interval(icc, (name, condition), local, level)
+            iccs.append(icc)
+        return iccs
+
+    def _with_interval(self, icc: Icc, key: _Key, local: Local, level: float) -> Icc:
+        from scipy.optimize import brentq
+
+        floor = -1.0 if self.model.correlated or self.model.structure.semidefinite else 0.0
+        floor *= key[0] not in ("icc", "within_period")
+        if np.isnan(icc.estimate):
+            return icc._replace(conf_low=floor, conf_high=1.0)
+        variance = self._gap_variance(key, icc.estimate, local)
+        if variance == 0:
+            return icc._replace(std_error=0.0, conf_low=icc.estimate, conf_high=icc.estimate)
+        bottom = icc_ratios(self.model, self.optimum[: len(self.fixed)], self.residual)[key][1]
+        error, critical = float(np.sqrt(variance) / bottom), special.ndtri((1 + level) / 2)
+
+        def excess(value: float) -> float:
+            if value == icc.estimate:
+                return -critical
+            rise = self._constrained(key, value, _STIFFNESS / variance) - local.value[0]
+            return np.sqrt(max(rise, 0)) - critical
+
+        def limit(edge: float) -> float:
+            near, reach = icc.estimate, 2 * error
+            while near != edge:
+                far = edge if reach >= abs(edge - near) else near + np.sign(edge - near) * reach
+                if excess(far) > 0:
+                    return float(brentq(excess, near, far, xtol=1e-5 * error))
+                near, reach = far, 2 * reach
+            return edge
+
+        return icc._replace(std_error=error, conf_low=limit(floor), conf_high=limit(1.0))
+
+    def _gap(self, key: _Key, value: float, theta: Array) -> tuple[Array, Array]:
+        """numerator − value · denominator at θ (r, n), which is zero where the ICC is `value`; its gradient."""
+        k = len(self.fixed)
+        steps = np.vstack([np.zeros(k), 1e-30j * np.eye(k)])
+        top, bottom = icc_ratios(self.model, theta[:, None, :k] + steps, self.residual)[key]
+        gap, gradient = top - value * bottom, np.zeros_like(theta)
+        gradient[:, :k] = gap[:, 1:].imag / 1e-30 * np.isnan(self.fixed)
+        return gap[:, 0].real, gradient
+
+    def _gap_variance(self, key: _Key, value: float, local: Local) -> float:
+        information = local.information[0]
+        free = np.diagonal(information) > 0
+        free[: len(self.fixed)] &= np.isnan(self.fixed)
+        unit = 1 / np.sqrt(np.diagonal(information)[free])
+        gradient = self._gap(key, value, self.optimum[None])[1][0, free] * unit
+        scaled = information[np.ix_(free, free)] * unit * unit[:, None]
+        return float(2 * gradient @ np.linalg.pinv(scaled, hermitian=True) @ gradient)
+
+    def _constrained(self, key: _Key, value: float, weight: float) -> float:
+        """The least deviance at which the ICC is `value`, by a penalty."""
+
+        def penalised(theta: Array, which: Codes) -> Local:
+            local, (gap, gradient) = self.objective(theta, which), self._gap(key, value, theta)
+            curvature = 2 * weight * gradient[:, :, None] * gradient[:, None, :]
+            added = (weight * gap**2, 2 * weight * gap[:, None] * gradient, curvature, curvature)
+            return Local(*(plain + extra for plain, extra in zip(local, added, strict=True)))
+
+        k, start = len(self.fixed), self.optimum.copy()
+        # A little of the default start keeps it off the boundary, where a barrier cannot begin.
+        start[:k] += 0.1 * (starting_values(self.model, self.fixed) - start[:k])
+        best = search(penalised, self.model, start[None], self.fixed)
+        # The penalty leaves a small gap; adding it once more closes that to first order.
+        return float(best.local.value[0] + weight * self._gap(key, value, best.theta)[0][0] ** 2)

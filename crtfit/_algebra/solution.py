@@ -1,0 +1,188 @@
+"""A solved Gaussian model, carried back to the user's coordinates."""
+
+from functools import cached_property
+
+import attrs
+import numpy as np
+
+from crtfit._algebra.deviance import Deviance, deviance
+from crtfit._algebra.effects import predict_effects
+from crtfit._algebra.identify import at_bounds, boundary_notes
+from crtfit._algebra.newton import Local
+from crtfit._algebra.problem import GaussianProblem
+from crtfit._algebra.products import Products
+from crtfit._algebra.profile import MixedIccs
+from crtfit._algebra.search import barrier_curvature
+from crtfit._estimate import ClusterEffects, Derivatives, Estimate, Icc, Likelihood, Working
+from crtfit._structures.model import CovarianceModel
+from crtfit._types import Array, Codes
+
+#: Stacks with more numbers than this are taken in parts, which keeps the work within the processor's cache.
+_CACHE = 100_000
+
+
+@attrs.frozen(eq=False)
+class GaussianObjective:
+    """The deviance of a stack of problems as a function of θ. `scale` (R,) is σ² where that is known."""
+
+    products: Products
+    model: CovarianceModel
+    df: float
+    scale: Array | None
+    reml: bool
+
+    def __call__(self, theta: Array, which: Codes) -> Local:
+        if len(theta) == 1 or len(theta) * self.products.within[0].size <= _CACHE:
+            scale = None if self.scale is None else self.scale[which]
+            try:
+                found = deviance(self.products.take(which), self.model, theta, self.df, scale, self.reml)
+                return found.in_theta(profiled=scale is None)
+            except np.linalg.LinAlgError:
+                # Rounding has swamped a far-flung trial point; an infinite deviance sends the search back.
+                if len(theta) == 1:
+                    return Local.nowhere(*theta.shape)
+        half = len(theta) // 2
+        halves = zip(self(theta[:half], which[:half]), self(theta[half:], which[half:]), strict=True)
+        return Local(*map(np.concatenate, halves))
+
+
+@attrs.frozen(eq=False, slots=False)
+class GaussianSolution:
+    """The optimum of a `GaussianProblem`. θ and `fixed` are relative to σ²."""
+
+    problem: GaussianProblem
+    reml: bool
+    theta: Array
+    fixed: Array
+    #: σ², the deviance and each cluster's σ² W′V⁻¹W (I, w, w), in the problem's coordinates.
+    scale: float
+    estimated_scale: bool
+    value: float
+    quadratics: Array
+    converged: bool
+
+    @cached_property
+    def _to_residual(self) -> Array:
+        """The combination (w,) of W's columns that is the residual."""
+        total = self.quadratics.sum(axis=0)
+        return np.append(-np.linalg.solve(total[:-1, :-1], total[:-1, -1]), 1)
+
+    @cached_property
+    def params(self) -> Array:
+        return self.problem.shift - self.problem.unit * self.problem.frame.basis @ self._to_residual[:-1]
+
+    @property
+    def dispersion(self) -> float:
+        return float(self.scale * self.problem.unit**2)
+
+    @property
+    def variances(self) -> Array:
+        """θ in the outcome's units."""
+        return self._model.scaled(self.theta, self.dispersion)
+
+    @property
+    def _model(self) -> CovarianceModel:
+        return self.problem.frame.model
+
+    def estimate(self, method: str = "") -> Estimate:
+        """The estimate of a linear mixed model, with every capability."""
+        frame, model, back = self.problem.frame, self._model, self.problem.frame.inverse_basis
+        variances = self.variances
+        total = self.dispersion + np.diagonal(model.matrix(variances))[: model.periods].mean()
+        return Estimate(
+            self.params,
+            self.quadratics[:, :-1] @ self._to_residual @ back / (self.scale * self.problem.unit),
+            back.T @ self.quadratics[:, :-1, :-1] @ back / self.dispersion,
+            converged=self.converged,
+            method=method,
+            dispersion=self.dispersion,
+            components=model.components(variances) | {"residual": self.dispersion},
+            correlations=model.correlations(
+                model.scaled(variances, 1 / (total + model.nested_variance(variances)))
+            ),
+            notes=boundary_notes(model, self.theta, self.fixed),
+            likelihood=self.likelihood(),
+            working=self.working,
+            derivatives=self.derivatives,
+            iccs=self.iccs,
+            effects=self.effects if model.own or model.slope else None,
+            nobs=frame.total,
+        )
+
+    def likelihood(self) -> Likelihood:
+        """The log-likelihood, for rows of unit weight."""
+        value = self.value + 2 * self._df * np.log(self.problem.unit)
+        if self.reml:
+            value += 2 * np.log(np.abs(np.diagonal(self.problem.frame.inverse_basis))).sum()
+        parameters = len(self.params) + int(np.isnan(self.fixed).sum()) + self.estimated_scale
+        return Likelihood(float(-value / 2), parameters, self.reml)
+
+    @property
+    def _df(self) -> float:
+        return self.problem.nobs - self.reml * len(self.params)
+
+    def deviance(self) -> Deviance:
+        products = Products.stack([self.problem.products])
+        return deviance(products, self._model, self.theta[None], self._df, np.array([self.scale]), self.reml)
+
+    def iccs(self, level: float | None, residual: float | None = None, prefix: str = "") -> list[Icc]:
+        """The ICCs; `residual` replaces σ² in them, as on a latent scale."""
+        scale = None if self.estimated_scale else np.array([self.scale])
+        objective = GaussianObjective(
+            Products.stack([self.problem.products]), self._model, self._df, scale, self.reml
+        )
+        relative = 1.0 if residual is None else residual / self.dispersion
+        conditions = self.problem.frame.conditions
+        return MixedIccs(self._model, objective, self.theta, self.fixed, relative, conditions, prefix)(level)
+
+    def _reduced(self) -> tuple[Array, Array, Array]:
+        return self.problem.rows.reduced(
+            self._model.matrix(self.theta), float(self._model.nested_variance(self.theta))
+        )
+
+    def working(self) -> Working:
+        rows, covariance, _ = self._reduced()
+        w = rows[..., self._model.width :]
+        design = w[..., :-1] @ self.problem.frame.inverse_basis
+        return Working(design, self.problem.unit * w @ self._to_residual, self.dispersion * covariance)
+
+    def derivatives(self) -> Derivatives:
+        """In the free entries of θ and log σ². Inference from them does not depend on this choice."""
+        model, (rows, covariance, weight) = self._model, self._reduced()
+        z = rows[..., : model.width]
+        first = list(z @ model.derivatives(self.theta)[0][:, None] @ z.mT)
+        first += [weight[..., None] * np.eye(rows.shape[1])] * model.nested + [covariance]
+        local, k = self.deviance().local, len(self.theta)
+        observed = local.hessian[0].copy()
+        observed[:k, :k] += barrier_curvature(model, self.theta, self.fixed)
+        interior = np.append(~at_bounds(model, self.theta), True)
+        # A fixed variance is held in the outcome's units, so its ratio to σ² falls as σ² rises.
+        ratios = np.nan_to_num(model.scaled(self.fixed, 2) - self.fixed)
+        directions = np.eye(k + 1)
+        directions[:k, k] = -ratios
+        observed[k, k] += local.gradient[0, :k] @ ratios
+        keep = np.append(np.isnan(self.fixed), self.estimated_scale) & (np.diagonal(local.information[0]) > 0)
+        directions = directions[:, keep]
+        return Derivatives(
+            self.dispersion * np.tensordot(directions.T, np.array(first), axes=1),
+            directions.T @ local.information[0] @ directions / 2,
+            directions.T @ observed @ directions / 2,
+            interior[keep],
+        )
+
+    def _z_products(self) -> tuple[Array, Array, Array]:
+        """σ² Z′V⁻¹ times Z, X and the residual."""
+        model = self._model
+        z = self.problem.products.solve(model.matrix(self.theta), model.nested_variance(self.theta)).z
+        w = z[..., model.width :]
+        return (
+            z[..., : model.width],
+            w[..., :-1] @ self.problem.frame.inverse_basis,
+            self.problem.unit * w @ self._to_residual,
+        )
+
+    def effects(self) -> ClusterEffects:
+        zz, zx, zr = (x / self.dispersion for x in self._z_products())
+        basis = self.problem.frame.basis
+        bread = self.dispersion * basis @ np.linalg.solve(self.quadratics.sum(axis=0)[:-1, :-1], basis.T)
+        return predict_effects(self._model, self.variances, zz, zx, zr, bread)

@@ -1,0 +1,193 @@
+"""Choose the estimator, variance and df rule, check that they go together, and run the estimator."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+
+from crtfit._contracts import DfRule, Estimator, Variance
+from crtfit._data.frame import ModelFrame
+from crtfit._errors import CrtfitError, ModelError, OptionError, PluginError, check_number, listing, unknown
+from crtfit._estimate import Estimate
+from crtfit._families import Family
+from crtfit._formula.spec import ModelSpec
+from crtfit._registry import registry
+from crtfit._structures.base import Structure
+from crtfit._types import Array
+
+_FIT_OPTIONS = (
+    "family",
+    "link",
+    "estimator",
+    "variance",
+    "df",
+    "trials",
+    "exposure",
+    "treatment",
+    "estimand",
+)
+_CAPABILITIES = {
+    "working": "a working covariance",
+    "derivatives": "the derivatives of a Gaussian likelihood",
+    "reml": "a REML fit",
+}
+
+
+def find_structure(spec: ModelSpec) -> Structure:
+    """The registered structure that a formula names."""
+    at = spec.structure_span.find(spec.structure)
+    try:
+        structure = registry().structures[spec.structure]
+    except OptionError as error:
+        hint = " For first-order autoregression use decay." if spec.structure.lower() in ("ar", "ar1") else ""
+        raise at.error(f"{error}{hint}") from None
+    if structure.needs_period and spec.period is None:
+        raise at.error(f"{structure.name}() needs the period too: {spec.term(structure.name, 'period')}.")
+    return structure
+
+
+@attrs.frozen(eq=False)
+class Analysis:
+    """An estimator with its options, for one formula and family."""
+
+    spec: ModelSpec
+    family: Family
+    structure: Structure
+    estimator: Estimator
+    options: Mapping[str, Any]
+
+    @classmethod
+    def choose(
+        cls, spec: ModelSpec, family: Family, estimator: object, options: Mapping[str, Any]
+    ) -> "Analysis":
+        if estimator is None:
+            estimator = "mlmm" if len(spec.outcomes) > 1 else "lmm" if family.linear else "gee"
+        analysis = cls(spec, family, find_structure(spec), registry().estimators[estimator], dict(options))
+        chosen = analysis.estimator
+        if (obstacle := analysis._obstacle(chosen)) is not None:
+            able = [x.name for x in registry().estimators if analysis._obstacle(x) is None]
+            remedy = (
+                f"Use estimator={listing(map(repr, able), 'or')}."
+                if able
+                else "No installed estimator fits this model."
+            )
+            raise OptionError(f"The estimator {chosen.name!r} {obstacle}. {remedy}")
+        for option in options:
+            if option not in chosen.options:
+                others = [repr(x.name) for x in registry().estimators if option in x.options]
+                where = f" It belongs to {listing(others)}, not to {chosen.name!r}." if others else ""
+                raise OptionError(unknown("option", option, [*chosen.options, *_FIT_OPTIONS]) + where)
+        return analysis
+
+    def _obstacle(self, estimator: Estimator) -> str | None:
+        """Why an estimator cannot fit this model, if it cannot."""
+        if len(self.spec.outcomes) > 1 and not estimator.several_outcomes:
+            return "takes one outcome"
+        for kind, wanted, offered in (
+            ("family", self.family.name, estimator.families),
+            ("link", self.family.link.name, estimator.links),
+            ("structure", self.structure.name, estimator.structures),
+        ):
+            if offered is not None and wanted not in offered:
+                return f"takes the {kind} {listing(offered, 'or')}, not {wanted}"
+        if self.spec.slope and "slope" not in estimator.extras:
+            return "cannot fit slope(), a random intervention effect, which belongs to mixed models"
+        return "cannot fit nested()" if self.spec.nested and "nested" not in estimator.extras else None
+
+    def inference(self, variance: object, df: object) -> tuple[Variance, DfRule]:
+        """The variance and df rule of these names, or the defaults for None."""
+        estimator, installed = self.estimator, registry()
+        offers = estimator.offers(self.spec, self.options)
+        chosen = installed.variances[estimator.default_variance if variance is None else variance]
+
+        def works(candidate: Variance) -> bool:
+            allowed = estimator.variances is None or candidate.name in estimator.variances
+            return allowed and offers >= set(candidate.needs)
+
+        if not works(chosen):
+            able = listing((x.name for x in installed.variances if works(x)), "or", 20)
+            raise OptionError(
+                f"The variance {chosen.name!r} is not available for this {estimator.name!r} fit"
+                f"{_lacking(chosen.needs, offers)}. Use {able}."
+            )
+        if df is not None and not isinstance(df, str):
+            number = np.inf if df == np.inf else check_number("df", df, above=0)
+            return chosen, DfRule(f"{number:g}", partial(_constant, number), "as given")
+        rule = installed.df_rules[chosen.default_df if df is None else df]
+
+        def pairs(candidate: DfRule, name: str) -> bool:
+            supported = candidate.variances
+            return supported is None or (name in supported and offers >= set(supported[name]))
+
+        if not pairs(rule, chosen.name):
+            rules = [repr(x.name) for x in installed.df_rules if pairs(x, chosen.name)]
+            variances = [repr(x.name) for x in installed.variances if works(x) and pairs(rule, x.name)]
+            lacking = _lacking((rule.variances or {}).get(chosen.name, ()), offers)
+            raise OptionError(
+                f"df={rule.name!r} does not go with the variance {chosen.name!r} on this {estimator.name!r} fit"
+                f"{lacking}. Use df={listing([*rules, 'a number'], 'or')}"
+                + (f"; or use variance={listing(variances, 'or')}." if variances else ".")
+            )
+        return chosen, rule
+
+    def estimate(self, frame: ModelFrame) -> Estimate:
+        return self._checked(self._call(self.estimator.fit, frame), frame)
+
+    def estimate_many(self, frames: Sequence[ModelFrame]) -> list[Estimate | ModelError]:
+        """Fit replicates, together if the estimator can. One that its data defeat gives its error."""
+        if self.estimator.fit_many is not None:
+            try:
+                found = zip(self._call(self.estimator.fit_many, frames), frames, strict=True)
+                return [x if isinstance(x, ModelError) else self._checked(x, frame) for x, frame in found]
+            except ModelError:
+                # One replicate has spoilt the stack. Fitting them singly finds which.
+                pass
+        results: list[Estimate | ModelError] = []
+        for frame in frames:
+            try:
+                results.append(self.estimate(frame))
+            except ModelError as error:
+                results.append(error)
+        return results
+
+    def _call(self, function: Callable[..., Any], data: object) -> Any:
+        try:
+            return function(data, **self.options)
+        except (CrtfitError, MemoryError):
+            raise
+        except np.linalg.LinAlgError as error:
+            raise ModelError(
+                f"The estimator {self.estimator.name!r} met a singular matrix ({error}). "
+                "The model may be too rich for these data; use a simpler structure or mean model."
+            ) from error
+        except Exception as error:
+            raise PluginError(f"The estimator {self.estimator.name!r} failed: {error!r}.") from error
+
+    def _checked(self, estimate: object, frame: ModelFrame) -> Estimate:
+        name, clusters, p = self.estimator.name, frame.n_clusters, len(frame.names)
+        if not isinstance(estimate, Estimate):
+            raise PluginError(
+                f"The estimator {name!r} must return an Estimate, not {type(estimate).__name__}."
+            )
+        for field, shape in (("params", (p,)), ("scores", (clusters, p)), ("information", (clusters, p, p))):
+            values = getattr(estimate, field)
+            if values.shape != shape:
+                raise PluginError(
+                    f"The estimator {name!r} returned {field} of shape {values.shape}, not {shape}."
+                )
+            if not np.isfinite(values).all():
+                raise ModelError(f"The estimator {name!r} returned {field} that are not finite.")
+        if (estimate.nobs, estimate.n_outcomes) == (frame.observations, len(frame.outcomes)):
+            return estimate
+        return attrs.evolve(estimate, nobs=frame.observations, n_outcomes=len(frame.outcomes))
+
+
+def _constant(df: float, estimate: Estimate, variance: str, contrasts: Array) -> Array:
+    return np.full(len(contrasts), df)
+
+
+def _lacking(needs: Collection[str], offers: Collection[str]) -> str:
+    lacking = [_CAPABILITIES.get(need, f"the capability {need!r}") for need in needs if need not in offers]
+    return f": it needs {listing(lacking)}" if lacking else ""

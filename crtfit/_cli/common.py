@@ -1,0 +1,76 @@
+"""Arguments and output that several commands share."""
+
+import argparse
+import json
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+from crtfit._errors import OptionError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from crtfit._results.base import Result
+
+_READER_OPTIONS = ("sheet", "encoding", "separator", "decimal", "dayfirst")
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    """The data file and the formula, with the options for reading the file."""
+    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file")
+    parser.add_argument(
+        "formula", metavar="FORMULA", help='such as "y ~ period + trt | nex(cluster, period)"'
+    )
+    group = parser.add_argument_group("reading DATA, where the file leaves it open")
+    group.add_argument("--sheet", help="the worksheet of an Excel file")
+    group.add_argument("--encoding", help="such as cp1252")
+    group.add_argument("--separator", help="the character between fields")
+    group.add_argument("--decimal", help="the decimal mark")
+    group.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February"
+    )
+
+
+def read_data(arguments: argparse.Namespace, *further: str | None) -> "pd.DataFrame":
+    """The columns that the formula and options name. The formula may not run Python."""
+    from crtfit._formula.parse import parse
+    from crtfit._io.read import read
+
+    spec = parse(arguments.formula)
+    spec.refuse_python()
+    columns = list(dict.fromkeys([*spec.columns, *filter(None, further)]))
+    return read(
+        arguments.data, columns=columns, **{name: getattr(arguments, name) for name in _READER_OPTIONS}
+    )
+
+
+def value(text: str) -> Any:
+    """A number, true or false, or a list in JSON's notation; anything else is text."""
+    try:
+        return json.loads(text.lower() if text.lower() in ("true", "false") else text)
+    except (ValueError, RecursionError):
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def pairs(flag: str, items: Iterable[str] | None) -> dict[str, Any]:
+    """`NAME=VALUE` arguments as a dict."""
+    found = {}
+    for item in items or ():
+        name, equals, text = (part.strip() for part in item.partition("="))
+        if not (name and equals):
+            raise OptionError(f"{flag} takes NAME=VALUE, not {item!r}.")
+        if name in found:
+            raise OptionError(f"{flag} gives {name!r} twice.")
+        found[name] = value(text)
+    return found
+
+
+def add_format(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--format", choices=["text", "json", "csv"], default="text", help="default: text")
+
+
+def show(result: "Result", form: str) -> None:
+    print(result if form == "text" else getattr(result, f"to_{form}")().rstrip("\n"))

@@ -1,0 +1,40 @@
+"""Fit a trial from a data file and a formula."""
+
+import argparse
+
+import crtfit
+from crtfit._cli import common
+
+_PASSED = ("family", "link", "estimator", "variance", "df", "trials", "exposure", "treatment")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_data(parser)
+    parser.add_argument("--family", help="gaussian (default), binomial or poisson")
+    parser.add_argument("--link", help="identity, logit or log; default: the canonical one")
+    parser.add_argument("--estimator", help="default: lmm if Gaussian, else gee; see `crtfit plugins`")
+    parser.add_argument("--variance", help="default: CR3; see `crtfit plugins`")
+    parser.add_argument("--df", type=common.value, help="a number or a rule; default: clusters")
+    parser.add_argument("--trials", metavar="COLUMN", help="denominators; the outcome then counts events")
+    parser.add_argument("--exposure", metavar="COLUMN", help="person-time")
+    parser.add_argument("--treatment", metavar="COLUMN", help="the treatment, where it cannot be told")
+    parser.add_argument(
+        "--fixed", metavar="NAME=VALUE", action="append", help="hold a parameter, as decay=0.8"
+    )
+    parser.add_argument(
+        "--option", metavar="NAME=VALUE", action="append", help="the estimator's, as reml=false"
+    )
+    common.add_format(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    options = common.pairs("--option", arguments.option)
+    flags = {name: getattr(arguments, name) for name in _PASSED} | {
+        "fixed": common.pairs("--fixed", arguments.fixed) or None
+    }
+    for name in options:
+        if name in (*flags, "formula", "data"):
+            raise crtfit.OptionError(f"{name} has an argument of its own, and is not set by --option.")
+    options |= {name: given for name, given in flags.items() if given is not None}
+    data = common.read_data(arguments, arguments.trials, arguments.exposure, arguments.treatment)
+    common.show(crtfit.fit(arguments.formula, data, **options), arguments.format)

@@ -1,0 +1,232 @@
+"""`ModelFrame`: a trial's data as estimators see them. Shapes: N rows used, G groups, K outcomes."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from crtfit._data.aliasing import triangle
+from crtfit._data.groups import Groups, summarise
+from crtfit._data.mean_model import MeanModel
+from crtfit._data.outcomes import check_outcome
+from crtfit._data.treatment import as_dose, cell_level, from_dose, two_levels
+from crtfit._errors import DataError, OptionError, listing
+from crtfit._families import Family
+from crtfit._formula.spec import ModelSpec
+from crtfit._structures.model import CovarianceModel
+from crtfit._types import Array, Codes, Mask
+
+
+class Rows(NamedTuple):
+    """The rows used, in the order of the input."""
+
+    y: Array  # (N, K); with `trials`, counts of events
+    x: Array  # (N, p)
+    cluster: Codes
+    period: Codes
+    unit: Codes | None
+    offset: Array
+    trials: Array | None
+    group: Codes  # each row's position in `frame.groups`
+
+
+@attrs.frozen(eq=False)
+class Sample:
+    """The input rows: which were used, and why the others were not."""
+
+    index: "pd.Index[Any]"
+    kept: Mask | None  # None if all were
+    group: Codes  # (N,)
+    y: Array  # (K, N)
+    trials: Array | None
+    #: For each column, how many of the dropped rows lack it.
+    dropped: Mapping[str, int]
+
+    def spread(self, values: Array) -> Array:
+        """(N, ...) to one value for each input row, NaN for the dropped ones."""
+        if self.kept is None:
+            return values
+        result = np.full((len(self.index), *values.shape[1:]), np.nan)
+        result[self.kept] = values
+        return result
+
+
+@attrs.frozen(eq=False, slots=False, repr=False, kw_only=True)
+class ModelFrame:
+    """Checked data, collapsed by covariate pattern. The rows themselves are built only when asked for."""
+
+    spec: ModelSpec
+    family: Family
+    model: CovarianceModel
+    mean_model: MeanModel
+    groups: Groups
+    #: The mean model's matrix for the groups, (G, p), of full rank.
+    x: Array
+    #: The upper triangular inverse of `basis`, (p, p).
+    inverse_basis: Array
+    #: The value of each covariate in each group.
+    columns: Mapping[str, Any]
+    #: The labels of the clusters, and of the periods in time order (none if the formula names no period).
+    clusters: tuple[Any, ...]
+    periods: tuple[Any, ...]
+    sample: Sample
+    #: The columns given as `trials=`, `exposure=` and `treatment=`.
+    trials: str | None = None
+    exposure: str | None = None
+    named_treatment: str | None = None
+    #: (I,), which an estimator with the capability "weights" multiplies each cluster's equations by.
+    cluster_weights: Array | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.clusters)
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return tuple(outcome.text for outcome in self.spec.outcomes)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The coefficients' names. With several outcomes they run outcome by outcome, as `y1~arm`."""
+        if len(self.outcomes) == 1:
+            return self.mean_model.names
+        return tuple(f"{outcome}~{name}" for outcome in self.outcomes for name in self.mean_model.names)
+
+    @cached_property
+    def total(self) -> float:
+        """The number of rows, or the sum of their `trials`."""
+        return float(self.groups.count.sum())
+
+    @cached_property
+    def observations(self) -> float:
+        """`total`, counting each observed outcome where there are several."""
+        return float((self.groups.count @ ~np.isnan(self.groups.mean)).sum())
+
+    @property
+    def weights(self) -> Array | float:
+        """`cluster_weights` for each group (G,), or 1."""
+        return 1.0 if self.cluster_weights is None else self.cluster_weights[self.groups.cluster]
+
+    @cached_property
+    def basis(self) -> Array:
+        """T (p, p) such that X T has uncorrelated columns of unit mean square. Then β = T b."""
+        return np.linalg.inv(self.inverse_basis)
+
+    @property
+    def orthogonal(self) -> Array:
+        """X T, (G, p). Solving in it keeps digits, whatever the covariates' units."""
+        return self.x @ self.basis
+
+    @property
+    def z(self) -> Array:
+        """The random effects' matrix for the groups, (G, q)."""
+        return self.model.z(self.groups.period, self.groups.slope)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """`columns` as a DataFrame."""
+        return pd.DataFrame(dict(self.columns), index=pd.RangeIndex(len(self.x)))
+
+    @property
+    def rows(self) -> Rows:
+        groups, at = self.groups, self.sample.group
+        unit = None if groups.unit is None else groups.unit[at]
+        return Rows(
+            self.sample.y.T,
+            self.x[at],
+            groups.cluster[at],
+            groups.period[at],
+            unit,
+            groups.offset[at],
+            self.sample.trials,
+            at,
+        )
+
+    @property
+    def conditions(self) -> tuple[str, str]:
+        """The control and the treated condition of the slope, in words."""
+        if self.spec.slope is None:
+            return "", ""
+        control, treated = two_levels(self.columns[self.spec.slope]) or (0, 1)
+        return f"{self.spec.slope} = {control}", f"{self.spec.slope} = {treated}"
+
+    @cached_property
+    def cell_level(self) -> list[str]:
+        """The factors and doses among the covariates that are constant within cells."""
+        return cell_level(self.spec, self.columns, self.groups)
+
+    @cached_property
+    def treatment(self) -> str | None:
+        """The treatment's column, or None if it cannot be told."""
+        if self.named_treatment is not None:
+            return self.named_treatment
+        candidates = [name for name in self.cell_level if two_levels(self.columns[name])]
+        if self.spec.slope in candidates:
+            return self.spec.slope
+        return candidates[0] if len(candidates) == 1 else None
+
+    def dose(self, feature: str = "This") -> Array:
+        """The treatment in each group (G,), from 0 to 1. `feature` names what needs it, for the error."""
+        if self.treatment is None:
+            found = [repr(name) for name in self.cell_level if two_levels(self.columns[name])]
+            why = (
+                f"it could be {listing(found, 'or')}"
+                if found
+                else "no covariate has two levels and is constant within cells"
+            )
+            raise OptionError(
+                f"{feature} needs to know the treatment, and {why}. Name it with treatment= in the fit."
+            )
+        values = self.columns[self.treatment]
+        if (levels := two_levels(values)) is None:
+            raise OptionError(
+                f"{feature} needs a treatment with two levels or within [0, 1], and {self.treatment!r} is neither."
+            )
+        return as_dose(values, levels)
+
+    def assigned(self, dose: Array) -> dict[str, Any]:
+        """`columns` with another treatment (G,), coded as `dose` codes it."""
+        if np.shape(dose) != self.dose().shape:
+            raise DataError(f"A new treatment needs one value for each of the frame's {len(self.x)} groups.")
+        name = str(self.treatment)
+        values = self.columns[name]
+        return {
+            **self.columns,
+            name: from_dose(np.asarray(dose, dtype=float), values, two_levels(values) or []),
+        }
+
+    def with_treatment(self, dose: Array, x: Array | None = None) -> "ModelFrame":
+        """The same data under another treatment (G,). `x` is the matrix that results, if it is known."""
+        columns = self.assigned(dose)
+        x = self.mean_model.matrix(columns, len(dose)) if x is None else x
+        groups = attrs.evolve(self.groups, slope=dose) if self.spec.slope == self.treatment else self.groups
+        inverse_basis = triangle(x, groups.count, self.mean_model.names)
+        return attrs.evolve(
+            self,
+            columns=columns,
+            x=x,
+            groups=groups,
+            inverse_basis=inverse_basis,
+            named_treatment=self.treatment,
+        )
+
+    def with_outcome(self, y: Array) -> "ModelFrame":
+        """The same design with other outcomes, (N,) or (N, K), missing where the present ones are."""
+        old = self.sample
+        y = np.array(np.transpose(y), dtype=float, ndmin=2)
+        if y.shape != old.y.shape or (np.isfinite(y) != np.isfinite(old.y)).any():
+            raise DataError(
+                f"New outcomes must have the shape {old.y.T.shape}, and be finite where the old ones are."
+            )
+        for name, values in zip(self.outcomes, y, strict=True):
+            check_outcome(
+                name, values, old.trials, self.family, old.index if old.kept is None else old.index[old.kept]
+            )
+        _, mean, scatter = summarise(old.group, len(self.x), y, old.trials)
+        groups = attrs.evolve(self.groups, mean=mean, scatter=scatter)
+        return attrs.evolve(self, groups=groups, sample=attrs.evolve(old, y=y))

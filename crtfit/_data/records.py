@@ -1,0 +1,139 @@
+"""Read every column that a model uses, and drop the incomplete rows with one mask."""
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from crtfit._data.columns import Column, read_labels, refuse_infinite
+from crtfit._data.outcomes import check_outcome, read_expression, read_log_exposure, read_trials
+from crtfit._data.table import covariate
+from crtfit._errors import DataError, listing, plural
+from crtfit._families import Family
+from crtfit._formula.spec import ModelSpec
+from crtfit._types import Array, Codes, Mask
+
+
+@attrs.frozen(eq=False)
+class Records:
+    """The N complete rows."""
+
+    cluster: Column
+    period: Column | None
+    unit: Column | None
+    covariates: dict[str, Column]
+    y: Array  # (K, N)
+    trials: Array | None
+    offset: Array | None
+    kept: Mask | None
+    dropped: dict[str, int]
+    notes: list[str]
+
+    def keys(self) -> list[tuple[Codes, int]]:
+        """What rows must share to be collapsed, each as codes and their range."""
+        columns = {x.name: x for x in (self.cluster, self.unit, self.period, *self.covariates.values()) if x}
+        keys = [(column.codes, len(column.levels)) for column in columns.values()]
+        if self.offset is not None:
+            codes, levels = pd.factorize(self.offset)
+            keys.append((codes, len(levels)))
+        if len(self.y) > 1:
+            keys += [(np.isnan(values).view(np.int8), 2) for values in self.y]
+        return keys
+
+
+def read_offsets(
+    spec: ModelSpec, data: pd.DataFrame, exposure: str | None
+) -> dict[str, tuple[Array, tuple[str, ...]]]:
+    """Each offset's values and notes, by the name under which its missing rows are counted."""
+    offsets = {offset.text: read_expression(spec, offset, data) for offset in spec.offsets}
+    if exposure is not None:
+        if any(exposure in offset.columns for offset in spec.offsets):
+            raise DataError(f"{exposure!r} is both the exposure and in an offset, so it would count twice.")
+        offsets[exposure] = read_log_exposure(data, exposure)
+    return offsets
+
+
+def read_records(
+    spec: ModelSpec, data: pd.DataFrame, family: Family, trials: str | None, exposure: str | None
+) -> Records:
+    wanted = dict.fromkeys(name for name in (*spec.covariates, spec.slope, spec.period) if name is not None)
+    covariates = {name: covariate(spec, data, name) for name in wanted}
+    ids = {name: covariates.get(name) or _read_id(data, name) for name in (spec.cluster, spec.nested) if name}
+    outcomes = {outcome.text: read_expression(spec, outcome, data) for outcome in spec.outcomes}
+    offsets = read_offsets(spec, data, exposure)
+    denominators = {} if trials is None else {trials: read_trials(data, trials)}
+    counts = None if trials is None else denominators[trials][0]
+    for name, (values, _) in outcomes.items():
+        check_outcome(name, values, counts, family, data.index)
+
+    columns = ids | covariates
+    notes = [note for _, found in (outcomes | offsets | denominators).values() for note in found]
+    notes += [note for column in columns.values() for note in column.notes]
+    y = (
+        np.stack([x for x, _ in outcomes.values()])
+        if len(outcomes) > 1
+        else next(iter(outcomes.values()))[0][None]
+    )
+    absent = np.isnan(y)
+    no_outcome = absent.all(axis=0)
+    missing = dict.fromkeys(outcomes, no_outcome)
+    missing |= {name: column.codes < 0 for name, column in columns.items()}
+    missing |= {name: np.isnan(values) for name, (values, _) in (offsets | denominators).items()}
+    if counts is not None:
+        missing[f"{trials} = 0"] = counts == 0
+    dropped = {name: int(np.count_nonzero(mask)) for name, mask in missing.items() if mask.any()}
+    kept = ~np.logical_or.reduce([missing[name] for name in dropped]) if dropped else None
+    if not len(data) or (kept is not None and not kept.any()):
+        counted = listing(f"{name!r} in {count:,}" for name, count in dropped.items())
+        raise DataError(
+            f"No complete rows are left: values are missing for {counted}."
+            if dropped
+            else "The data have no rows."
+        )
+
+    offset = sum(values for values, _ in offsets.values()) if offsets else None
+    if kept is not None:
+        notes += _lost(columns, kept, {spec.cluster: "cluster", spec.period: "period"})
+        columns = {name: attrs.evolve(column, codes=column.codes[kept]) for name, column in columns.items()}
+        y, absent = y[:, kept], absent[:, kept]
+    if len(y) > 1 and absent.any():
+        partly = listing(
+            f"{name} in {plural(n, 'row')}" for name, n in zip(outcomes, absent.sum(axis=1), strict=True) if n
+        )
+        notes.append(f"Rows that lack some outcomes keep the others: {partly} missing.")
+    rows = slice(None) if kept is None else kept
+    return Records(
+        columns[spec.cluster],
+        columns.get(spec.period or ""),
+        columns.get(spec.nested or ""),
+        {name: columns[name] for name in covariates},
+        y,
+        None if counts is None else counts[rows],
+        None if offset is None else np.asarray(offset)[rows],
+        kept,
+        dropped,
+        notes,
+    )
+
+
+def _read_id(data: pd.DataFrame, name: str) -> Column:
+    column = read_labels(data[name])
+    if column.kind == "number" and np.isinf(column.levels).any():
+        refuse_infinite(data[name], np.append(column.levels, 0)[column.codes])
+    return column
+
+
+def _lost(columns: dict[str, Column], kept: Mask, roles: dict[str | None, str]) -> list[str]:
+    """Notes on clusters and periods that lose every row."""
+    notes = []
+    for name, role in roles.items():
+        if name is not None:
+            codes, size = columns[name].codes.astype(np.intp) + 1, len(columns[name].levels) + 1
+            lost = (
+                (np.bincount(codes, minlength=size) > 0) & (np.bincount(codes[kept], minlength=size) == 0)
+            )[1:]
+            if lost.any():
+                labels = listing(columns[name].levels[lost].tolist())
+                notes.append(
+                    f"No complete row is left in {plural(lost.sum(), role)} ({labels}), which the model omits."
+                )
+    return notes

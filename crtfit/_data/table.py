@@ -1,0 +1,83 @@
+"""Take the columns that a model needs from whatever table the user hands over."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crtfit._data.columns import Column, read_covariate
+from crtfit._errors import DataError, OptionError, unknown
+from crtfit._formula.spec import ModelSpec
+from crtfit._types import Codes
+
+
+def as_frame(
+    data: Any, spec: ModelSpec, needed: Iterable[str], options: Mapping[str, str | None]
+) -> pd.DataFrame:
+    """A pandas DataFrame that has each needed column once. `options` name further columns."""
+    named = {option: name for option, name in options.items() if name is not None}
+    for option, name in named.items():
+        if not isinstance(name, str):
+            raise OptionError(f"{option}= takes the name of a column, not a {type(name).__name__}.")
+    wanted = list(dict.fromkeys([*needed, *named.values()]))
+    foreign = not isinstance(data, pd.DataFrame) and hasattr(data, "__arrow_c_stream__")
+    if foreign:
+        data = _from_arrow(data)
+    if not isinstance(data, pd.DataFrame):
+        hint = (
+            " Read the file first, with crtfit.read."
+            if isinstance(data, str) or hasattr(data, "suffix")
+            else ""
+        )
+        raise DataError(
+            f"The data must be a pandas, Polars or Arrow table, not a {type(data).__name__}.{hint}"
+        )
+    present = data.columns.tolist()
+    for name in wanted:
+        if name not in present:
+            problem = unknown("column", name, present)
+            option = next((option for option in named if named[option] == name), "")
+            raise OptionError(f"In {option}=: {problem}") if option else spec.locate(name).error(problem)
+        if present.count(name) > 1:
+            raise DataError(f"The data have {present.count(name)} columns named {name!r}. Keep one.")
+    return data
+
+
+def _from_arrow(data: Any) -> pd.DataFrame:
+    try:
+        import pyarrow
+    except ImportError as error:
+        raise DataError(
+            "Polars and Arrow tables need pyarrow. Install it with: pip install pyarrow"
+        ) from error
+    return pyarrow.table(data).to_pandas(integer_object_nulls=True)
+
+
+def covariate(spec: ModelSpec, data: pd.DataFrame, name: str) -> Column:
+    """A column of the mean model. Text stays text where the formula asks for a factor."""
+    as_factor = name == spec.period or any(x.function == "C" and x.argument == name for x in spec.factors)
+    return read_covariate(data[name], as_factor)
+
+
+def as_values(spec: ModelSpec, column: Column, codes: Codes, order: Codes | None = None) -> Any:
+    """Rows of a column for formulaic: numbers, or a Categorical of the levels in use, in `order`."""
+    if column.kind == "number":
+        names_levels = column.name == spec.period or any(
+            x.function == "C" and column.name in x.columns for x in spec.factors
+        )
+        return (column.levels if names_levels else column.levels.astype(float))[codes]
+    if order is None:
+        order = np.flatnonzero(np.bincount(codes, minlength=1))
+        if column.kind in ("text", "date"):
+            order = order[np.argsort(np.strings.lower(column.levels[order]), kind="stable")]
+    return pd.Categorical.from_codes(
+        ranks(order, len(column.levels))[codes], pd.Index(column.levels[order].tolist())
+    )
+
+
+def ranks(order: Codes, size: int) -> Codes:
+    """For each of `size` levels, its position in `order`."""
+    rank = np.full(size, -1)
+    rank[order] = np.arange(len(order))
+    return rank

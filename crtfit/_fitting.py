@@ -1,0 +1,52 @@
+"""`crtfit.fit`: formula, data step, estimator, variance, df rule."""
+
+from typing import Any
+
+from crtfit._analysis import Analysis
+from crtfit._data.prepare import prepare
+from crtfit._errors import ConvergenceWarning, warn
+from crtfit._families import get_family
+from crtfit._formula.parse import parse
+from crtfit._inference.wald import Inference
+from crtfit._results.fit import NOT_CONVERGED, Fit
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "gaussian",
+    link: str | None = None,
+    estimator: str | None = None,
+    variance: str | None = None,
+    df: str | float | None = None,
+    trials: str | None = None,
+    exposure: str | None = None,
+    treatment: str | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit a cluster randomized trial.
+
+    Args:
+        formula: `outcome ~ mean model | structure`, such as `y ~ period + trt | nex(cluster, period)`.
+        data: A pandas, Polars or Arrow table. It is not changed.
+        family: "gaussian", "binomial" or "poisson".
+        link: "identity", "logit" or "log"; by default the family's canonical link.
+        estimator: By default "lmm" for a Gaussian outcome, "gee" for others and "mlmm" for several.
+        variance: The covariance of the coefficients; by default the estimator's choice, mostly "CR3".
+        df: A number, "normal", "clusters" (I − 2, the default), "satterthwaite" or "kenward-roger".
+        trials: The column of denominators; the outcome then counts events.
+        exposure: The column of person-time; its log is the offset.
+        treatment: The treatment's column, where it cannot be told from the data.
+        **options: The estimator's own, such as `reml=False` or `fixed={"decay": 0.8}`.
+
+    Raises:
+        CrtfitError: For any mistake in the formula, data or options.
+    """
+    analysis = Analysis.choose(parse(formula), get_family(family, link), estimator, options)
+    methods = analysis.inference(variance, df)
+    frame = prepare(analysis.spec, data, analysis.family, analysis.structure, trials, exposure, treatment)
+    result = Fit(analysis, frame, Inference.of(analysis.estimate(frame), *methods), df)
+    for message in result.warnings:
+        warn(message, *[ConvergenceWarning] * (message == NOT_CONVERGED))
+    return result

@@ -1,0 +1,1 @@
+"""The formula language: text in, an immutable `ModelSpec` out."""

@@ -1,0 +1,41 @@
+"""formulaic's operators, refusing an expansion that is too large before it starts."""
+
+from collections.abc import Callable
+from copy import copy
+from typing import Any
+
+from formulaic.errors import FormulaParsingError
+from formulaic.parser import DefaultOperatorResolver
+from formulaic.parser.types import Operator
+
+from crtfit import _limits
+
+_POWERS = ("**", "^")
+_PRODUCTS = ("*", ":", "/", "in")
+
+
+class BoundedOperators(DefaultOperatorResolver):
+    """`a*b*c*...` doubles with each name, so a short formula could otherwise exhaust memory."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        operators = [copy(operator) for operator in super().operators]
+        for operator in operators:
+            if operator.symbol in _POWERS + _PRODUCTS and operator._to_terms is not None:
+                operator._to_terms = _bounded(operator._to_terms, operator.symbol in _POWERS)
+        return operators
+
+
+def _bounded(expand: Callable[..., Any], power: bool) -> Callable[..., Any]:
+    def to_terms(left: Any, right: Any) -> Any:
+        exponent = str(next(iter(right), ""))
+        if power and exponent.isdecimal():
+            # A power lists every ordered product before it drops the repeats.
+            too_many = max(len(left), 2) ** min(int(exponent), 64) > 40 * _limits.FORMULA_TERMS
+        else:
+            too_many = len(left) * len(right) > _limits.FORMULA_TERMS
+        if too_many:
+            raise FormulaParsingError(f"it expands to more than {_limits.FORMULA_TERMS} terms")
+        return expand(left, right)
+
+    return to_terms

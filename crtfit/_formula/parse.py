@@ -1,0 +1,190 @@
+"""Parse `outcome [+ outcome ...] ~ mean model | structure [+ extra ...]`."""
+
+import re
+from functools import lru_cache
+from typing import Any
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor, Term
+
+from crtfit import _limits
+from crtfit._errors import FormulaError, unknown
+from crtfit._formula.expression import Expression, analyse
+from crtfit._formula.lme4 import refuse_lme4
+from crtfit._formula.operators import BoundedOperators
+from crtfit._formula.source import Span
+from crtfit._formula.spec import ModelSpec
+
+_EXAMPLE = "as in: y ~ period + trt | nex(cluster, period)"
+_NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)")
+_CALL = re.compile(r"([^\W\d]\w*)\s*\((.*)\)", re.DOTALL)
+_EXTRAS = ("slope", "nested")
+_PARSER = DefaultFormulaParser(operator_resolver=BoundedOperators())
+
+
+def parse(formula: object) -> ModelSpec:
+    """Parse a formula. Whether its structure and columns exist is checked later."""
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be text, {_EXAMPLE}; this is a {type(formula).__name__}.")
+    if len(formula) > _limits.FORMULA_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(formula):,} characters; the limit is {_limits.FORMULA_LENGTH:,}."
+        )
+    return _parse(re.sub(r"[\n\r\t]", " ", formula).strip())
+
+
+@lru_cache(maxsize=256)
+def _parse(formula: str) -> ModelSpec:
+    whole = Span(formula, 0, len(formula))
+    left, *sides = whole.split("~")
+    if len(sides) != 1:
+        raise (sides[-1] if sides else whole).error(f"A formula needs exactly one ~, {_EXAMPLE}")
+    refuse_lme4(left, sides[0])
+    mean, *bars = sides[0].split("|")
+    if len(bars) != 1:
+        raise (bars[-1] if bars else whole.part(len(formula))).error(
+            f"A formula needs exactly one |, followed by the correlation structure, {_EXAMPLE}"
+        )
+    outcomes = _outcomes(left)
+    terms, factors, offsets = _mean_model(mean)
+    spec = ModelSpec(
+        formula, outcomes, terms, factors, offsets, **_random(bars[0]), mean_span=mean, structure_span=bars[0]
+    )
+    for outcome in outcomes:
+        if outcome.bare and outcome.text in (*spec.covariates, spec.cluster, spec.period, spec.nested):
+            raise (
+                sides[0]
+                .find(outcome.text)
+                .error(f"{outcome.text!r} is the outcome, so it cannot stand here.")
+            )
+    return spec
+
+
+def _expression(span: Span) -> Expression:
+    if match := _NAME.fullmatch(span.text):
+        return Expression(match[1] or match[2], (match[1] or match[2],))
+    expression = analyse(span.text, span)
+    if not expression.row_wise or not expression.columns:
+        raise span.error(
+            "This must be a column, or a simple transform of columns such as log(y) or I(a - b)."
+        )
+    return expression
+
+
+def _outcomes(left: Span) -> tuple[Expression, ...]:
+    outcomes: list[Expression] = []
+    for span in left.split("+"):
+        if not span.text:
+            raise span.error(f"An outcome is missing here, {_EXAMPLE}")
+        if span.text.startswith("cbind("):
+            raise span.error("Give the events as the outcome, and the denominators as trials=.")
+        if not _NAME.fullmatch(span.text) and not span.text.endswith(")"):
+            raise span.error("Put a name with spaces or signs in backticks, and arithmetic in I(...).")
+        if (outcome := _expression(span)) in outcomes:
+            raise span.error("This outcome is given twice.")
+        outcomes.append(outcome)
+    return tuple(outcomes)
+
+
+def _mean_model(span: Span) -> tuple[tuple[Term, ...], tuple[Expression, ...], tuple[Expression, ...]]:
+    terms: list[Term] = []
+    factors: dict[str, Expression] = {}
+    offsets = []
+    for term in _formulaic_terms(span):
+        found = [_factor(x, span) for x in term.factors if x.eval_method is not Factor.EvalMethod.LITERAL]
+        if not any(factor.function == "offset" for factor in found):
+            terms.append(term)
+            factors |= {factor.text: factor for factor in found}
+        elif len(term.factors) == 1:
+            inner = found[0].text[len("offset(") : -1]
+            offsets.append(_expression(Span(inner, 0, len(inner))))
+        else:
+            raise span.find("offset").error("An offset must stand alone, outside any interaction.")
+    if not terms:
+        raise span.error("The mean model has no terms. Write 1 for an intercept alone.")
+    return tuple(terms), tuple(factors.values()), tuple(offsets)
+
+
+def _factor(factor: Factor, span: Span) -> Expression:
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return Expression(factor.expr, (factor.expr,))
+    expression = analyse(factor.expr, span)
+    if expression.function in ("factor", "as.factor"):
+        raise span.find(expression.function).error("Write C(...) for a factor.")
+    if expression.function == "lag":
+        raise span.find("lag").error("lag() depends on the order of the rows. Make the lagged column first.")
+    return expression
+
+
+def _formulaic_terms(span: Span) -> list[Term]:
+    if not span.text:
+        raise span.error("The mean model is missing. Write 1 for an intercept alone.")
+    try:
+        parsed = Formula.from_spec(span.text, parser=_PARSER)
+    # formulaic lets Python's own errors through on some malformed input.
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        RuntimeError,
+    ) as e:
+        message = str(e).split("\n")[0].rstrip(".")
+        marked = re.search(r"^(.*)⧛(.*)⧚", re.sub(r"\x1b\[[\d;]*m", "", str(e)), re.MULTILINE)
+        at = span.part(len(marked[1]), len(marked[1]) + len(marked[2])) if marked else span
+        raise at.error(f"Cannot read the mean model: {message}.") from e
+    if not isinstance(parsed, SimpleFormula):
+        raise span.error("The mean model must be a plain sum of terms.")
+    return list(parsed)
+
+
+def _random(side: Span) -> dict[str, Any]:
+    """The fields of `ModelSpec` that the part after the bar gives."""
+    found: dict[str, Any] = {"period": None, "slope": None, "correlated": False, "nested": None}
+    for span in side.split("+"):
+        call = _CALL.fullmatch(span.text)
+        if call is None:
+            example = span.text if _NAME.fullmatch(span.text) else "cluster"
+            raise span.error(f"Expected a term such as exch({example}) or nex({example}, period).")
+        name, arguments = call[1], span.part(*call.span(2)).split(",")
+        if name in _EXTRAS:
+            if found[name] is not None:
+                raise span.error(f"{name}() may be given only once.")
+            found[name] = _column(arguments[0])
+            for option in arguments[1:]:
+                found["correlated"] = _correlated(name, option)
+        elif "structure" in found:
+            raise span.find(name).error(f"A formula has one structure. {unknown('extra', name, _EXTRAS)}")
+        elif len(arguments) > 2:
+            raise arguments[2].error(
+                f"{name}() takes a cluster and a period. Add people with + nested(person)."
+            )
+        else:
+            found |= dict(zip(("cluster", "period"), map(_column, arguments), strict=False), structure=name)
+    if "structure" not in found:
+        raise side.error(f"A structure is missing. Write: exch(cluster) + {side.text}")
+    roles = [found[role] for role in ("cluster", "period", "nested") if found[role] is not None]
+    if len(set(roles)) < len(roles):
+        raise side.error("The cluster, the period and the nested unit must be different columns.")
+    return found
+
+
+def _column(span: Span) -> str:
+    if match := _NAME.fullmatch(span.text):
+        return match[1] or match[2]
+    raise span.error("Expected a column's name here; put it in backticks if it has spaces or signs.")
+
+
+def _correlated(term: str, option: Span) -> bool:
+    key, _, value = (x.strip() for x in option.text.partition("="))
+    if term != "slope" or not value:
+        raise option.error(f"{term}() takes one column.")
+    if key != "correlated":
+        raise option.error(unknown("option", key, ["correlated"]))
+    if value.lower() not in ("true", "false"):
+        raise option.error("correlated must be True or False.")
+    return value.lower() == "true"

@@ -1,0 +1,69 @@
+"""Pieces of a formula that remember where they stand, so that errors can point at them."""
+
+import re
+from collections.abc import Iterator
+
+import attrs
+
+from crtfit import _limits
+from crtfit._errors import FormulaError
+
+_CLOSER = {"(": ")", "[": "]", "{": "}"}
+_TOKEN = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|.""", re.DOTALL)
+
+
+@attrs.frozen
+class Span:
+    """The characters `start:stop` of a formula."""
+
+    formula: str
+    start: int
+    stop: int
+
+    @property
+    def text(self) -> str:
+        return self.formula[self.start : self.stop]
+
+    def part(self, start: int, stop: int | None = None) -> "Span":
+        """A part of this span without surrounding space; positions count from the span's start."""
+        text = self.text[start:stop]
+        start += self.start + len(text) - len(text.lstrip())
+        return Span(self.formula, start, start + len(text.strip()))
+
+    def error(self, message: str) -> FormulaError:
+        """An error that shows the formula with carets under this span."""
+        carets = " " * self.start + "^" * max(1, self.stop - self.start)
+        return FormulaError(f"{message}\n    {self.formula}\n    {carets}")
+
+    def find(self, name: str) -> "Span":
+        """Where a name first stands within this span; the whole span if it does not."""
+        match = re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", self.text)
+        return self.part(*match.span()) if match else self
+
+    def split(self, separator: str) -> list["Span"]:
+        """Split at a character wherever it stands outside brackets, quotes and backticks."""
+        cuts = [at for at, token, depth in self.tokens() if token == separator and depth == 0]
+        edges = zip([-1, *cuts], [*cuts, len(self.text)], strict=True)
+        return [self.part(left + 1, right) for left, right in edges]
+
+    def tokens(self) -> Iterator[tuple[int, str, int]]:
+        """Each character or quoted run, with its position and the depth of brackets around it."""
+        opened: list[tuple[int, str]] = []
+        for match in _TOKEN.finditer(self.text):
+            at, token = match.start(), match[0]
+            if token in ("`", '"', "'"):
+                raise self.part(at, at + 1).error(f"This {token} is never closed.")
+            if token in _CLOSER.values() and (not opened or opened.pop()[1] != token):
+                raise self.part(at, at + 1).error(f"This {token} has no matching opening bracket.")
+            yield at, token, len(opened)
+            if token in _CLOSER:
+                opened.append((at, _CLOSER[token]))
+            if len(opened) > _limits.FORMULA_NESTING:
+                raise self.part(at, at + 1).error(f"Brackets may nest {_limits.FORMULA_NESTING} deep.")
+        if opened:
+            raise self.part(opened[-1][0], opened[-1][0] + 1).error("This bracket is never closed.")
+
+
+def quote(name: str) -> str:
+    """A column's name as a formula writes it."""
+    return name if name.isidentifier() else f"`{name}`"

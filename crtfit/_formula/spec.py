@@ -1,0 +1,62 @@
+"""A parsed formula."""
+
+from functools import cached_property
+
+import attrs
+from formulaic.parser.types import Term
+
+from crtfit._formula.expression import Expression
+from crtfit._formula.source import Span, quote
+
+
+@attrs.frozen
+class ModelSpec:
+    """What a formula says, before any data are seen.
+
+    `cluster`, `period`, `slope` and `nested` are column names; `structure` is the structure's name.
+    """
+
+    formula: str
+    outcomes: tuple[Expression, ...]
+    #: The mean model's terms without its offsets, and the factors that they multiply.
+    terms: tuple[Term, ...]
+    factors: tuple[Expression, ...]
+    offsets: tuple[Expression, ...]
+    structure: str
+    cluster: str
+    period: str | None
+    slope: str | None
+    correlated: bool
+    nested: str | None
+    #: Where the mean model and the part after the bar stand.
+    mean_span: Span
+    structure_span: Span
+
+    @cached_property
+    def covariates(self) -> tuple[str, ...]:
+        """The columns that the mean model uses, offsets aside."""
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """Every column that the formula uses."""
+        used = [name for part in (*self.outcomes, *self.factors, *self.offsets) for name in part.columns]
+        used += [name for name in (self.cluster, self.period, self.slope, self.nested) if name is not None]
+        return tuple(dict.fromkeys(used))
+
+    def term(self, structure: str, period: str | None = None) -> str:
+        """A structure on this formula's columns, as text: `nex(school, year)`."""
+        names = [name for name in (self.cluster, period or self.period) if name is not None]
+        return f"{structure}({', '.join(map(quote, names))})"
+
+    def locate(self, name: str) -> Span:
+        """Where a name first stands in the formula."""
+        return Span(self.formula, 0, len(self.formula)).find(name)
+
+    def refuse_python(self) -> None:
+        """Refuse whatever goes beyond columns, operators and the allowed transforms."""
+        for part in (*self.outcomes, *self.factors, *self.offsets):
+            if part.forbidden:
+                raise self.locate(part.text).error(
+                    f"A formula from the command line or a spec file cannot hold {part.text}. {part.forbidden}"
+                )

@@ -1,0 +1,1 @@
+"""Inference from an `Estimate`, whichever estimator made it."""

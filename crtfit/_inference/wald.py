@@ -1,0 +1,105 @@
+"""An estimate with a variance and a df rule: errors, tests and intervals for any contrast."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+from scipy import special
+
+from crtfit._contracts import DfRule, Variance
+from crtfit._errors import CrtfitError, PluginError, check_number
+from crtfit._estimate import Estimate
+from crtfit._types import Array, Mask
+
+
+class Wald(NamedTuple):
+    """m estimates, each (m,). An error that does not exist is NaN."""
+
+    estimate: Array
+    std_error: Array
+    df: Array
+
+    @property
+    def statistic(self) -> Array:
+        return self.estimate / self.std_error
+
+    @property
+    def p_value(self) -> Array:
+        return 2 * t_cdf(self.df, -np.abs(self.statistic))
+
+    def interval(self, alpha: float) -> tuple[Array, Array]:
+        margin = t_quantile(self.df, 1 - check_number("alpha", alpha, 0, 1) / 2) * self.std_error
+        return self.estimate - margin, self.estimate + margin
+
+    def columns(self, alpha: float = 0.05) -> dict[str, Array]:
+        """The columns of a tidy table."""
+        low, high = self.interval(alpha)
+        tests = {"statistic": self.statistic, "df": self.df, "p_value": self.p_value}
+        return {
+            "estimate": self.estimate,
+            "std_error": self.std_error,
+            **tests,
+            "conf_low": low,
+            "conf_high": high,
+        }
+
+
+def t_cdf(df: Array | float, x: Array | float) -> Array:
+    return np.where(np.isinf(df), special.ndtr(x), special.stdtr(df, x))
+
+
+def t_quantile(df: Array | float, probability: float) -> Array:
+    return np.where(np.isinf(df), special.ndtri(probability), special.stdtrit(df, probability))
+
+
+@attrs.frozen(eq=False)
+class Inference:
+    estimate: Estimate
+    variance: Variance
+    rule: DfRule
+    #: (p, p). It is meaningless in the directions that `sole_clusters` marks.
+    covariance: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate, variance: Variance, rule: DfRule) -> "Inference":
+        p = len(estimate.params)
+        covariance = _from_plugin(f"variance {variance.name!r}", (p, p), variance.compute, estimate)
+        return cls(estimate, variance, rule, (covariance + covariance.T) / 2)
+
+    def sole_clusters(self, contrasts: Array) -> dict[int, Mask]:
+        """Each cluster without which some contrasts (m, p) cannot be estimated, and which those are."""
+        if not self.variance.robust or not self.estimate.sole:
+            return {}
+        whitened = contrasts @ self.estimate.root
+        floor = self.estimate.rounding * (whitened**2).sum(axis=1)
+        shares = {i: ((whitened @ basis) ** 2).sum(axis=1) > floor for i, basis in self.estimate.sole.items()}
+        return {i: share for i, share in shares.items() if share.any()}
+
+    def wald(self, contrasts: Array, null: Array | float = 0.0) -> Wald:
+        """Inference on `contrasts` (m, p) times β, less `null`."""
+        variances = ((contrasts @ self.covariance) * contrasts).sum(axis=1)
+        exists = variances > 1e-14 * ((contrasts @ self.estimate.root) ** 2).sum(axis=1)
+        for carried in self.sole_clusters(contrasts).values():
+            exists &= ~carried
+        df = np.full(len(contrasts), np.nan)
+        if exists.any():
+            arguments = (self.estimate, self.variance.name, contrasts[exists])
+            df[exists] = _from_plugin(
+                f"df rule {self.rule.name!r}", (int(exists.sum()),), self.rule.compute, *arguments
+            )
+        return Wald(contrasts @ self.estimate.params - null, np.sqrt(np.where(exists, variances, np.nan)), df)
+
+
+def _from_plugin(who: str, shape: tuple[int, ...], function: Callable[..., Any], *arguments: Any) -> Array:
+    try:
+        result = np.asarray(function(*arguments), dtype=float)
+    except (CrtfitError, MemoryError):
+        raise
+    except Exception as error:
+        raise PluginError(f"The {who} failed: {error!r}.") from error
+    if result.shape != shape:
+        raise PluginError(f"The {who} returned an array of shape {result.shape}, not {shape}.")
+    if np.isnan(result).any():
+        raise PluginError(f"The {who} returned NaN.")
+    return result

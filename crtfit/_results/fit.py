@@ -1,0 +1,232 @@
+"""`Fit`: a thin face over the frame, the estimate and the inference."""
+
+from copy import deepcopy
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from crtfit._analysis import Analysis
+from crtfit._data.frame import ModelFrame
+from crtfit._errors import OptionError, check_number, warn
+from crtfit._estimate import Estimate, Icc, Likelihood
+from crtfit._inference.cautions import few_clusters, missing_errors
+from crtfit._inference.wald import Inference, Wald
+from crtfit._results import prediction
+from crtfit._results.base import Result
+from crtfit._results.fit_summary import fit_content, fit_summary
+from crtfit._results.summary import Summary
+from crtfit._types import Array, Values
+
+NOT_CONVERGED = (
+    "The fit did not converge, so its numbers cannot be relied on. Try a simpler structure or mean model."
+)
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class Fit(Result):
+    """A fitted trial, as `crtfit.fit` returns it. Its names follow statsmodels where that has one."""
+
+    _kind = "fit"
+
+    _analysis: Analysis
+    #: The checked data, and what the estimator returned; see `crtfit.plugin`.
+    frame: ModelFrame
+    _inference: Inference
+    #: `df=` as the user gave it.
+    _df: str | float | None
+
+    @property
+    def estimate(self) -> Estimate:
+        return self._inference.estimate
+
+    @property
+    def formula(self) -> str:
+        return self.frame.spec.formula
+
+    @property
+    def estimator(self) -> str:
+        return self._analysis.estimator.name
+
+    @property
+    def variance(self) -> str:
+        return self._inference.variance.name
+
+    @cached_property
+    def _wald(self) -> Wald:
+        return self._inference.wald(np.eye(len(self.frame.names)))
+
+    def _series(self, values: Array) -> "pd.Series[float]":
+        return pd.Series(values, list(self.frame.names), copy=True)
+
+    @property
+    def params(self) -> "pd.Series[float]":
+        return self._series(self.estimate.params)
+
+    @property
+    def bse(self) -> "pd.Series[float]":
+        """Standard errors. One that does not exist is NaN, and a warning says why."""
+        return self._series(self._wald.std_error)
+
+    @property
+    def tvalues(self) -> "pd.Series[float]":
+        return self._series(self._wald.statistic)
+
+    @property
+    def pvalues(self) -> "pd.Series[float]":
+        return self._series(self._wald.p_value)
+
+    @property
+    def df(self) -> "pd.Series[float]":
+        return self._series(self._wald.df)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence limits, in the columns 0 and 1."""
+        return pd.DataFrame(np.column_stack(self._wald.interval(alpha)), list(self.frame.names))
+
+    def cov_params(self) -> pd.DataFrame:
+        exists, names = 0 * self._wald.std_error, list(self.frame.names)
+        return pd.DataFrame(self._inference.covariance + exists + exists[:, None], names, names)
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        if self.estimate.likelihood is None:
+            raise OptionError(
+                f"This {self.estimator!r} fit has no likelihood, so it has no llf, AIC or likelihood-ratio test. "
+                "Use a Wald test, or an estimator with a likelihood: 'lmm', 'glmm' or 'mlmm'."
+            )
+        return self.estimate.likelihood
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood; a restricted one under REML, comparable only under the same mean model."""
+        return self._likelihood.value
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self._likelihood.parameters - self.llf)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return len(self.frame.sample.group)
+
+    @property
+    def n_clusters(self) -> int:
+        return self.frame.n_clusters
+
+    @property
+    def converged(self) -> bool:
+        return self.estimate.converged
+
+    @property
+    def dispersion(self) -> float:
+        return float(self.estimate.dispersion)
+
+    @property
+    def components(self) -> Values:
+        return deepcopy(self.estimate.components)
+
+    @property
+    def correlations(self) -> Values:
+        return deepcopy(self.estimate.correlations)
+
+    @property
+    def statistics(self) -> dict[str, float]:
+        """The estimator's further numbers, such as QIC or a test of fit."""
+        return dict(self.estimate.statistics)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """The notes that were also issued as warnings."""
+        frame, inference, analysis = self.frame, self._inference, self._analysis
+        return (
+            *[NOT_CONVERGED] * (not self.converged),
+            *self.estimate.warnings,
+            *frame.warnings,
+            *missing_errors(inference, frame, np.eye(len(frame.names)), list(frame.names), self._wald),
+            *few_clusters(
+                inference,
+                frame,
+                self._wald,
+                "working" in analysis.estimator.offers(frame.spec, analysis.options),
+            ),
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings, then all else that a reader should know."""
+        return (*self.warnings, *self.estimate.notes, *self.frame.notes)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The mean model's value, offsets included and random effects not, for each input row."""
+        return prediction.fitted(self.frame, self.estimate.params)
+
+    @property
+    def resid(self) -> Any:
+        """The outcome (a proportion, with `trials`) less `fittedvalues`. Dropped rows have NaN in both."""
+        return prediction.fitted(self.frame, self.estimate.params, residual=True)
+
+    def predict(self, data: Any = None) -> Any:
+        """`fittedvalues` for new rows."""
+        return (
+            self.fittedvalues if data is None else prediction.predict(self.frame, self.estimate.params, data)
+        )
+
+    def with_variance(self, name: str, df: str | float | None = None) -> "Fit":
+        """The same fit under another variance. A df that was given before holds until another is."""
+        df = self._df if df is None else df
+        result = Fit(
+            self._analysis, self.frame, Inference.of(self.estimate, *self._analysis.inference(name, df)), df
+        )
+        for message in result.warnings:
+            if message not in self.warnings:
+                warn(message)
+        return result
+
+    def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each coefficient. `exponentiate` changes the estimate and its limits, not the error."""
+        columns: dict[str, Any] = {"term": list(self.frame.names), **self._wald.columns(alpha)}
+        if exponentiate:
+            if self.frame.family.link.name == "identity" and all(x.bare for x in self.frame.spec.outcomes):
+                raise OptionError(
+                    "exponentiate=True needs a log or logit link, or an outcome such as log(y)."
+                )
+            with np.errstate(over="ignore"):
+                columns |= {name: np.exp(columns[name]) for name in ("estimate", "conf_low", "conf_high")}
+        return pd.DataFrame(columns | ({} if self.converged else {"warning": NOT_CONVERGED}))
+
+    def icc(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intracluster correlations with standard errors and intervals, by condition under a slope."""
+        level = 1 - check_number("alpha", alpha, 0, 1)
+        if self.estimate.iccs is None:
+            raise OptionError(f"This {self.estimator!r} fit estimates no intracluster correlations.")
+        table = pd.DataFrame(self.estimate.iccs(level), columns=list(Icc._fields))
+        return table[["name", "condition", "estimate", "std_error", "conf_low", "conf_high"]]
+
+    def random_effects(self) -> pd.DataFrame:
+        """Predicted cluster effects with standard errors, one row for each cluster and effect."""
+        if self.estimate.effects is None:
+            raise OptionError(
+                f"This {self.estimator!r} fit has no random cluster effects. Fit a mixed model."
+            )
+        columns, values, errors = self.estimate.effects()
+        periods = [None if j is None else self.frame.periods[j] for _, j in columns]
+        return pd.DataFrame(
+            {
+                "cluster": np.repeat(self.frame.clusters, len(columns)),
+                "effect": [name for name, _ in columns] * self.n_clusters,
+                "period": pd.Series(periods * self.n_clusters, dtype=object),
+                "estimate": values.ravel(),
+                "std_error": errors.ravel(),
+            }
+        )
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        return fit_summary(self, alpha)
+
+    def _content(self) -> dict[str, Any]:
+        return fit_content(self)

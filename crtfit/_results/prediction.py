@@ -1,0 +1,68 @@
+"""Fitted means, for the trial's own rows or for new ones."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crtfit._data.frame import ModelFrame
+from crtfit._data.records import read_offsets
+from crtfit._data.table import as_frame, as_values, covariate
+from crtfit._errors import DataError, listing
+from crtfit._types import Array
+
+
+def means(frame: ModelFrame, params: Array, x: Array, offset: Array) -> Array:
+    """(n, K), with any random effects at zero."""
+    return frame.family.link.inverse(x @ params.reshape(len(frame.outcomes), -1).T + offset[:, None])
+
+
+def fitted(frame: ModelFrame, params: Array, residual: bool = False) -> "pd.Series[float] | pd.DataFrame":
+    sample = frame.sample
+    values = means(frame, params, frame.x, frame.groups.offset)[sample.group]
+    if residual:
+        values = (sample.y if sample.trials is None else sample.y / sample.trials).T - values
+    return _labelled(frame, sample.spread(values), sample.index)
+
+
+def predict(frame: ModelFrame, params: Array, data: Any) -> "pd.Series[float] | pd.DataFrame":
+    spec = frame.spec
+    needed = [*spec.covariates, *(name for offset in spec.offsets for name in offset.columns)]
+    data = as_frame(data, spec, needed, {"exposure": frame.exposure})
+    columns = [covariate(spec, data, name) for name in spec.covariates]
+    offset = sum(
+        (values for values, _ in read_offsets(spec, data, frame.exposure).values()), np.zeros(len(data))
+    )
+    complete = np.logical_and.reduce([~np.isnan(offset), *(column.codes >= 0 for column in columns)])
+    values = np.full((len(data), len(frame.outcomes)), np.nan)
+    if complete.any():
+        table = {
+            x.name: _like(x.name, as_values(spec, x, x.codes[complete]), frame.columns[x.name])
+            for x in columns
+        }
+        values[complete] = means(
+            frame, params, frame.mean_model.matrix(table, int(complete.sum())), offset[complete]
+        )
+    return _labelled(frame, values, data.index)
+
+
+def _like(name: str, new: Any, old: Any) -> Any:
+    """New values of a column in the form that it had in the fit."""
+    if not isinstance(old, pd.Categorical):
+        if isinstance(new, pd.Categorical) and new.categories.dtype.kind not in "iuf":
+            raise DataError(f"Column {name!r} held numbers in the fit, but holds labels here.")
+        return np.asarray(new)
+    new = pd.Categorical(new)
+    position = old.categories.astype(str).get_indexer(new.categories.astype(str))
+    if (position < 0).any():
+        unseen = listing(map(repr, new.categories[position < 0].tolist()))
+        raise DataError(
+            f"Column {name!r} holds {unseen}, which the fit did not see. Its levels are {listing(old.categories)}."
+        )
+    return pd.Categorical.from_codes(position[new.codes], dtype=old.dtype)
+
+
+def _labelled(frame: ModelFrame, values: Array, index: "pd.Index[Any]") -> "pd.Series[float] | pd.DataFrame":
+    if len(frame.outcomes) == 1:
+        return pd.Series(values[:, 0], index, name=frame.outcomes[0])
+    return pd.DataFrame(values, index, list(frame.outcomes))

@@ -1,0 +1,1 @@
+"""Correlation structures. Each is defined once and serves fitting, power and simulation."""

@@ -1,0 +1,194 @@
+"""A structure with its extras: the whole covariance model of a cluster."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from crtfit import _limits
+from crtfit._errors import ModelError, OptionError, unknown
+from crtfit._formula.spec import ModelSpec
+from crtfit._structures.base import Parameter, Structure, numbers
+from crtfit._types import Array, Codes, Values
+
+
+@attrs.frozen(slots=False)
+class CovarianceModel:
+    """V = residual · I + nested · (same person) + Z G Z′, for one cluster.
+
+    Z has an indicator for each period (a single column of ones if the structure needs no period), then the
+    slope's column. θ holds the structure's parameters, then `slope`, `slope_correlation` and `nested`.
+    """
+
+    structure: Structure
+    #: The number of periods that the structure tells apart.
+    periods: int
+    slope: bool = False
+    correlated: bool = False
+    nested: bool = False
+
+    @classmethod
+    def of(cls, spec: ModelSpec, structure: Structure, periods: int) -> "CovarianceModel":
+        """The model that a formula states, in a trial with this many periods."""
+        model = cls(
+            structure,
+            periods if structure.needs_period else 1,
+            spec.slope is not None,
+            spec.correlated,
+            spec.nested is not None,
+        )
+        if spec.correlated and "cluster" not in model.names:
+            raise spec.structure_span.find("correlated").error(
+                f"{structure.name}() has no cluster effect for the slope to correlate with. "
+                "Use exch() or nex(), or leave out correlated=True."
+            )
+        if model.own > _limits.COVARIANCE_PARAMETERS:
+            raise ModelError(
+                f"{structure.name}() has {model.own:,} parameters with {periods} periods; the limit is "
+                f"{_limits.COVARIANCE_PARAMETERS}. Use {spec.term(structure.simpler or 'exch')}."
+            )
+        return model
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        extras = [
+            Parameter("slope") if self.slope else None,
+            Parameter("slope_correlation", 0.0, -1.0, 1.0, variance=False) if self.correlated else None,
+            Parameter("nested", 0.3) if self.nested else None,
+        ]
+        return (*self.structure.parameters(self.periods), *filter(None, extras))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(p.name for p in self.parameters)
+
+    @cached_property
+    def own(self) -> int:
+        """How many entries of θ are the structure's."""
+        return len(self.parameters) - self.slope - self.correlated - self.nested
+
+    @property
+    def width(self) -> int:
+        """q, the number of columns of Z."""
+        return self.periods + self.slope
+
+    def z(self, period: Codes, slope: Array | None = None) -> Array:
+        """Rows of Z (n, q) from period numbers (n,), counted from 0, and the slope's column (n,)."""
+        z = np.eye(self.width)[period if self.periods > 1 else np.zeros(len(period), dtype=int)]
+        if self.slope:
+            z[:, -1] = slope
+        return z
+
+    def nested_variance(self, theta: Array) -> Array:
+        """θ (..., k) to the variance (...) of a nested unit; zero without `nested`."""
+        return theta[..., -1] if self.nested else np.zeros(theta.shape[:-1])
+
+    def matrix(self, theta: Array) -> Array:
+        """θ (..., k) to G (..., q, q)."""
+        block = self.structure.matrix(theta[..., : self.own], self.periods)
+        if not self.slope:
+            return block
+        g = np.zeros((*theta.shape[:-1], self.width, self.width), dtype=theta.dtype)
+        g[..., :-1, :-1], g[..., -1, -1] = block, theta[..., self.own]
+        if self.correlated:
+            cluster, slope, correlation = (theta[..., k] for k in self._correlated)
+            g[..., -1, :-1] = g[..., :-1, -1] = (correlation * np.sqrt(cluster * slope))[..., None]
+        return g
+
+    def derivatives(self, theta: Array) -> tuple[Array, Array | None]:
+        """∂G/∂θ (..., m, q, q) and ∂²G/∂θ² (..., m, m, q, q) or None, for the m entries other than `nested`.
+
+        The leading axes may have length 1 where the result does not depend on θ.
+        """
+        own_first, own_second = self.structure.derivatives(theta[..., : self.own], self.periods)
+        if not self.slope:
+            return own_first, own_second
+        n, m, q = self.own, len(self.parameters) - self.nested, self.width
+        first = np.zeros((*theta.shape[:-1], m, q, q))
+        first[..., :n, :-1, :-1], first[..., n, -1, -1] = own_first, 1
+        if own_second is None and not self.correlated:
+            return first, None
+        second = np.zeros((*theta.shape[:-1], m, m, q, q))
+        if own_second is not None:
+            second[..., :n, :n, :-1, :-1] = own_second
+        if self.correlated:
+            gradient, hessian = self._covariance_derivatives(theta[..., :m])
+            first[..., -1, :-1] = first[..., :-1, -1] = gradient[..., None]
+            second[..., -1, :-1] = second[..., :-1, -1] = hessian[..., None]
+        return first, second
+
+    @cached_property
+    def _correlated(self) -> tuple[int, int, int]:
+        return self.names.index("cluster"), self.own, self.own + 1
+
+    def _covariance_derivatives(self, theta: Array) -> tuple[Array, Array]:
+        """Those of correlation · √(cluster · slope)."""
+        c, s, r = self._correlated
+        root = np.sqrt(theta[..., c] * theta[..., s])[..., None]
+        half = np.zeros_like(theta)
+        # A variance is zero only where it is fixed there, and then its derivative is never used.
+        half[..., [c, s]] = 0.5 / np.where(theta[..., [c, s]] > 0, theta[..., [c, s]], np.inf)
+        gradient = theta[..., r : r + 1] * root * half
+        hessian = gradient[..., :, None] * half[..., None, :] * (1 - 2 * np.eye(theta.shape[-1]))
+        hessian[..., r, :] = hessian[..., :, r] = root * half
+        gradient[..., r] = root[..., 0]
+        return gradient, hessian
+
+    def scaled(self, theta: Array, factor: float) -> Array:
+        """θ with its variances multiplied by `factor`."""
+        return theta * np.array([factor if p.variance else 1.0 for p in self.parameters])
+
+    def components(self, theta: Array) -> Values:
+        """θ (k,) under the names of a mixed model."""
+        extras = zip(self.names[self.own :], theta[self.own :].tolist(), strict=True)
+        return self.structure.components(theta[: self.own], self.periods) | dict(extras)
+
+    def from_components(self, components: Mapping[str, Any], also: tuple[str, ...] = ()) -> Array:
+        """θ from components, checked, with NaN for those not given. Names in `also` are passed over."""
+        _check_names("component", components, [*self.components(self._start), *also])
+        own = self.structure.from_components(components, self.periods)
+        theta = np.concatenate([own, numbers(components, *self.names[self.own :])])
+        for p, value in zip(self.parameters, theta, strict=True):
+            if value < p.lower and p.lower == 0 and p.variance:
+                raise OptionError(f"The component {p.name!r} is a variance and cannot be {value:g}.")
+            if not p.variance and (value < p.lower or value > p.upper):
+                raise OptionError(f"{p.name!r} must lie between {p.lower:g} and {p.upper:g}, not {value:g}.")
+        if self.structure.semidefinite and not np.isnan(own).any():
+            eigenvalues = np.linalg.eigvalsh(self.structure.matrix(own, self.periods))
+            if eigenvalues[0] < -1e-9 * abs(eigenvalues[-1]):
+                raise OptionError("The components give no covariance matrix: it has a negative eigenvalue.")
+        return theta
+
+    def correlations(self, theta: Array) -> Values:
+        """θ (k,), on a total variance of 1, under the names of a marginal model. A slope is left out."""
+        values = self.structure.correlations(theta[: self.own], self.periods)
+        if self.nested:
+            values["within_subject"] = float(theta[-1] + self.adjacent(theta))
+        return values
+
+    def from_correlations(self, correlations: Mapping[str, Any]) -> Array:
+        """θ from correlations, with NaN for what they do not determine. The model must have no slope."""
+        _check_names("correlation", correlations, list(self.correlations(self._start)))
+        own = self.structure.from_correlations(correlations, self.periods)
+        if not self.nested:
+            return own
+        return np.append(own, numbers(correlations, "within_subject") - self.adjacent(own))
+
+    def adjacent(self, theta: Array) -> float:
+        """The structure's mean covariance between one period and the next."""
+        block = self.structure.matrix(theta[: self.own], self.periods)
+        return float(np.diagonal(block, min(1, self.periods - 1)).mean())
+
+    @property
+    def _start(self) -> Array:
+        return np.array([p.start for p in self.parameters])
+
+
+def _check_names(kind: str, values: object, names: list[str]) -> None:
+    if not isinstance(values, Mapping):
+        raise OptionError(f"Give {kind}s as a dict of name and value, not {values!r}.")
+    for name in values:
+        if name not in names:
+            raise OptionError(unknown(kind, name, names))

@@ -1,0 +1,70 @@
+"""Run the benchmarks: `python -m tests.benchmarks [NAME ...]`. With no name, all run and the docs are rewritten.
+
+Each `bench_NAME.py` has `rows()`, which yields `harness.Row`s.
+"""
+
+import os
+
+for variable in ("OPENBLAS", "OMP", "MKL", "RAYON"):
+    os.environ[f"{variable}_NUM_THREADS"] = "1"
+os.environ["POLARS_MAX_THREADS"] = "1"
+
+import importlib  # noqa: E402
+import platform  # noqa: E402
+import re  # noqa: E402
+import sys  # noqa: E402
+from importlib.metadata import version  # noqa: E402
+from pathlib import Path  # noqa: E402
+
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "speed.md"
+
+
+def amount(value, unit):
+    if unit == "B":
+        return f"{value / 1e6:,.0f} MB" if value >= 1e7 else f"{value / 1e6:.2g} MB"
+    return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"
+
+
+def relation(ratio):
+    """How crtfit compares, given the other's cost over its own."""
+    factor = max(ratio, 1 / ratio)
+    return f"{factor:,.0f}×" if factor >= 100 else f"{factor:.3g}×"
+
+
+def line(row):
+    target = f"≥ {relation(row.target)} less" if row.target >= 1 else f"≤ {relation(row.target)} as much"
+    target = "no more" if row.target == 1 else target
+    if row.other is None:
+        return f"| {row.work} | {amount(row.ours, row.unit)} | {row.against}: absent | | {target} | |"
+    ratio = row.other / row.ours
+    return (
+        f"| {row.work} | {amount(row.ours, row.unit)} | {row.against}: {amount(row.other, row.unit)} "
+        f"| {relation(ratio)} {'less' if ratio >= 1 else 'as much'} | {target} "
+        f"| {'yes' if ratio >= row.target else '**no**'} |"
+    )
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pandas", "formulaic"))
+    return (
+        f"Measured on {model[1] if model else platform.machine()} with {os.cpu_count()} cores; "
+        f"Python {platform.python_version()}, {libraries}."
+    )
+
+
+def main(names):
+    everything = sorted(path.stem.removeprefix("bench_") for path in Path(__file__).parent.glob("bench_*.py"))
+    lines = ["| work | crtfit | compared with | crtfit takes | target | met |", "|---|---|---|---|---|---|"]
+    for name in names or everything:
+        for row in importlib.import_module(f"tests.benchmarks.bench_{name}").rows():
+            lines.append(line(row))
+            print(lines[-1], flush=True)
+    if not names:
+        before, _, after = re.split(r"(?s)(<!-- table -->.*<!-- end -->)", PAGE.read_text())
+        PAGE.write_text("\n".join([f"{before}<!-- table -->", *lines, "", machine(), f"<!-- end -->{after}"]))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -51,7 +51,7 @@ def barrier_curvature(model: CovarianceModel, theta: Array, fixed: Array) -> Arr
 def _scan(
     objective: Objective, best: Optimum, index: int, values: tuple[float, ...], lower: Array, upper: Array
 ) -> Optimum:
-    """Predict the profile deviance at each value by one scoring step, and restart where it looks lowest."""
+    """Predict the profile deviance at each value by one scoring step, and restart where it looks low."""
     information = best.local.information
     precision = np.diagonal(information, axis1=1, axis2=2)
     unit = 1 / np.sqrt(np.where(precision > 0, precision, np.inf))
@@ -69,21 +69,26 @@ def _scan(
     # A value beside the optimum, and no better than it, only leads back to it.
     side = np.searchsorted(values, best.theta[doubtful, index])[:, None] - np.arange(len(values))
     excess[((side == 0) | (side == 1) | (gain.reshape(excess.shape) == 0)) & (excess > -1e-7)] = np.inf
-    promising = excess.min(axis=1) < _SCAN_MARGIN
-    if not promising.any():
-        return best
-    chosen, which = (
-        (np.arange(len(doubtful)) * len(values) + excess.argmin(axis=1))[promising],
-        doubtful[promising],
-    )
-    start = np.clip(grid + step, lower, upper)[chosen]
+    for on_side in (side > 0, side <= 0):
+        predicted = np.where(on_side, excess, np.inf)
+        if (promising := predicted.min(axis=1) < _SCAN_MARGIN).any():
+            chosen = np.flatnonzero(promising) * len(values) + predicted.argmin(axis=1)[promising]
+            _restart(
+                objective, best, doubtful[promising], np.clip(grid + step, lower, upper)[chosen], lower, upper
+            )
+    return best
+
+
+def _restart(
+    objective: Objective, best: Optimum, which: Codes, start: Array, lower: Array, upper: Array
+) -> None:
+    """Minimise some of the problems again, and update `best` where that ends lower."""
     other = minimise(lambda theta, rows: objective(theta, which[rows]), start, lower, upper)
     wins = other.converged & ((other.local.value < best.local.value[which] - 1e-7) | ~best.converged[which])
     for kept, new in zip(
         (best.theta, *best.local, best.converged), (other.theta, *other.local, other.converged), strict=True
     ):
         kept[which[wins]] = new[wins]
-    return best
 
 
 class _Barrier:

@@ -102,7 +102,7 @@ class Decay(Structure):
     ordered = True
 
     def parameters(self, periods: int) -> tuple[Parameter, ...]:
-        scan = (0.0, 0.2, 0.45, 0.7, 0.88, 1.0)
+        scan = (0.0, 0.25, 0.5, 0.7, 0.88, 1.0)
         return Parameter("cluster_period"), Parameter("decay", 0.7, upper=1.0, variance=False, scan=scan)
 
     def matrix(self, theta: Array, periods: int) -> Array:

@@ -1,0 +1,1 @@
+crtfit_contract = 1

@@ -6,12 +6,12 @@ A plugin imports this module and nothing else of crtfit. The built-in ones do th
 from crtfit._algebra.effects import predict_effects
 from crtfit._algebra.gaussian import solve_gaussian
 from crtfit._algebra.glm import independent_fit
-from crtfit._algebra.identify import boundary_notes
+from crtfit._algebra.identify import boundary_notes, check_identified
 from crtfit._algebra.newton import Local
 from crtfit._algebra.problem import GaussianProblem, gaussian_problem
 from crtfit._algebra.products import ClusterRows, Products, Solved, cluster_rows
-from crtfit._algebra.profile import MixedIccs
-from crtfit._algebra.search import search
+from crtfit._algebra.profile import MixedIccs, profile_directions
+from crtfit._algebra.search import search, starting_values
 from crtfit._algebra.segments import Segments
 from crtfit._algebra.solution import GaussianSolution
 from crtfit._contracts import DfRule, Estimator, Variance
@@ -69,6 +69,7 @@ __all__ = [
     "Working",
     "boundary_notes",
     "check_choice",
+    "check_identified",
     "check_number",
     "cluster_rows",
     "gaussian_problem",
@@ -76,6 +77,8 @@ __all__ = [
     "independent_fit",
     "listing",
     "predict_effects",
+    "profile_directions",
     "search",
     "solve_gaussian",
+    "starting_values",
 ]

@@ -1,12 +1,43 @@
 """Say which covariance parameters the data cannot identify, and which ended on a boundary."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
+from crtfit._algebra.deviance import deviance
+from crtfit._algebra.problem import gaussian_problem
+from crtfit._algebra.products import Products
+from crtfit._algebra.search import starting_values
 from crtfit._errors import ModelError, listing
 from crtfit._formula.spec import ModelSpec
 from crtfit._structures.base import LARGEST_RATIO
 from crtfit._structures.model import CovarianceModel
 from crtfit._types import Array, Mask
+
+if TYPE_CHECKING:
+    from crtfit._data.frame import ModelFrame
+
+
+def check_identified(
+    frame: "ModelFrame", fixed: Array, *, reml: bool, residual: bool, nobs: float | None = None
+) -> None:
+    """Raise the error that a linear mixed model would, if this design cannot identify its components.
+
+    `fixed` (k,) is NaN where a parameter is free, and `residual` says whether σ² is. `nobs` replaces the
+    frame's total as the number of observations.
+    """
+    model, count, free = frame.model, frame.groups.count, np.append(np.isnan(fixed), residual)
+    if not free[:-1].any():
+        return
+    # The information does not depend on the outcome, so any that leaves a residual will do.
+    products = Products.stack([gaussian_problem(frame, 0 * count, count, count).products])
+    df = (frame.total if nobs is None else nobs) - reml * frame.x.shape[1]
+    found = deviance(products, model, starting_values(model, fixed)[None], df, np.ones(1), reml)
+    lost = unidentified(found.local.information[:, free][:, :, free], found.potential[:, free])[0]
+    if lost.any():
+        raise identification_error(
+            frame.spec, model, np.array([*model.names, "residual"])[free][lost].tolist()
+        )
 
 
 def unidentified(information: Array, potential: Array) -> Mask:

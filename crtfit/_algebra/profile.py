@@ -1,11 +1,12 @@
-"""ICCs of a mixed model, with profile-likelihood intervals."""
+"""Profiles of a mixed model's likelihood: intervals for ICCs, and how θ follows the other parameters."""
 
 import attrs
 import numpy as np
 from scipy import special
 
+from crtfit._algebra.identify import at_bounds
 from crtfit._algebra.newton import Local, Objective
-from crtfit._algebra.search import search, starting_values
+from crtfit._algebra.search import barrier_curvature, search, starting_values
 from crtfit._estimate import Icc
 from crtfit._structures.icc import icc_ratios
 from crtfit._structures.model import CovarianceModel
@@ -105,3 +106,19 @@ class MixedIccs:
         best = search(penalised, self.model, start[None], self.fixed)
         # The penalty leaves a small gap; adding it once more closes that to first order.
         return float(best.local.value[0] + weight * self._gap(key, value, best.theta)[0][0] ** 2)
+
+
+def profile_directions(
+    model: CovarianceModel, theta: Array, fixed: Array, hessian: Array, information: Array
+) -> tuple[Array, Array]:
+    """How the best θ (k,) moves with the p further parameters of a deviance, (k, p).
+
+    `hessian` and `information` (k + p, k + p) are those at the optimum. What is fixed, at a bound or without
+    effect stays where it is. Also returns the curvature (k, k) that holds a singular matrix on its boundary.
+    """
+    k, barrier = len(theta), barrier_curvature(model, theta, fixed)
+    precision = np.diagonal(information)[:k]
+    moves = np.isnan(fixed) & ~at_bounds(model, theta) & (precision > 0)
+    unit = 1 / np.sqrt(np.where(moves, precision, np.inf))[:, None]
+    system = (hessian[:k, :k] + barrier) * unit * unit.T + np.diag(~moves + 1e-13)
+    return -unit * np.linalg.solve(system, unit * hessian[:k, k:]), barrier

@@ -1,0 +1,39 @@
+"""What the data must show before random effects can be estimated from them, and when to doubt the result."""
+
+import numpy as np
+
+from crtfit.plugin import Array, ModelError, ModelFrame, check_identified
+
+#: A standard deviation of 7 on a log or logit scale sets typical clusters a thousandfold apart.
+_EXTREME_VARIANCE = 50.0
+
+
+def check_components(frame: ModelFrame, held: Array, reml: bool, rows: float | None = None) -> None:
+    """Refuse components that the data cannot estimate. `held` (k,) is NaN for those that are free.
+
+    `rows` is the number of observations from which a dispersion is estimated, if one is.
+    """
+    model, groups, binomial = frame.model, frame.groups, frame.family.name == "binomial"
+    # A count shows variation beyond its own. One binary outcome cannot, just as if its variance were unknown.
+    check_identified(frame, held, reml=reml, residual=binomial or rows is not None, nobs=rows)
+    if binomial and np.isnan(held[: model.own]).any():
+        share = groups.by_cluster.sum(groups.count * groups.y) / groups.by_cluster.sum(groups.count)
+        if ((share == 0) | (share == 1)).all():
+            raise ModelError(
+                f"Separation in the outcome {frame.outcomes[0]!r}: each {frame.spec.cluster!r} has no events or "
+                "only events, so the cluster variance has no finite estimate. Analyse one row for each cluster, "
+                f"with {frame.spec.term('ind')}."
+            )
+
+
+def extreme_variance(frame: ModelFrame, theta: Array) -> tuple[str, ...]:
+    """A warning where the random effects all but decide the outcome. θ holds variances."""
+    model = frame.model
+    total = np.diagonal(model.matrix(theta)).max() + model.nested_variance(theta)
+    if frame.family.link.name == "identity" or total < _EXTREME_VARIANCE:
+        return ()
+    return (
+        f"The random effects have a variance of {total:.3g} on the {frame.family.link.name} scale: the outcome "
+        "hardly varies within clusters, cells or nested units. The approximation fails there, so the estimates "
+        "cannot be relied on. Use estimator='gee', or a simpler structure.",
+    )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from crtfit._data.aliasing import triangle
+from crtfit._data.exposure_time import with_exposure_time
 from crtfit._data.groups import Groups, summarise
 from crtfit._data.mean_model import MeanModel
 from crtfit._data.outcomes import check_outcome
@@ -163,8 +164,8 @@ class ModelFrame:
     @cached_property
     def treatment(self) -> str | None:
         """The treatment's column, or None if it cannot be told."""
-        if self.named_treatment is not None:
-            return self.named_treatment
+        if self.named_treatment or self.spec.exposure_time:
+            return self.named_treatment or self.spec.exposure_time
         candidates = [name for name in self.cell_level if two_levels(self.columns[name])]
         if self.spec.slope in candidates:
             return self.spec.slope
@@ -189,16 +190,18 @@ class ModelFrame:
             )
         return as_dose(values, levels)
 
+    @cached_property
+    def _treatment_levels(self) -> list[Any]:
+        self.dose("Another treatment")
+        return two_levels(self.columns[str(self.treatment)]) or []
+
     def assigned(self, dose: Array) -> dict[str, Any]:
         """`columns` with another treatment (G,), coded as `dose` codes it."""
-        if np.shape(dose) != self.dose().shape:
+        if np.shape(dose) != (len(self.x),):
             raise DataError(f"A new treatment needs one value for each of the frame's {len(self.x)} groups.")
-        name = str(self.treatment)
-        values = self.columns[name]
-        return {
-            **self.columns,
-            name: from_dose(np.asarray(dose, dtype=float), values, two_levels(values) or []),
-        }
+        levels, name, groups = self._treatment_levels, str(self.treatment), self.groups
+        columns = {**self.columns, name: from_dose(np.asarray(dose, dtype=float), self.columns[name], levels)}
+        return with_exposure_time(self.spec, columns, groups.cluster, groups.period, self.clusters)
 
     def with_treatment(self, dose: Array, x: Array | None = None) -> "ModelFrame":
         """The same data under another treatment (G,). `x` is the matrix that results, if it is known."""
@@ -207,12 +210,7 @@ class ModelFrame:
         groups = attrs.evolve(self.groups, slope=dose) if self.spec.slope == self.treatment else self.groups
         inverse_basis = triangle(x, groups.count, self.mean_model.names)
         return attrs.evolve(
-            self,
-            columns=columns,
-            x=x,
-            groups=groups,
-            inverse_basis=inverse_basis,
-            named_treatment=self.treatment,
+            self, columns=columns, x=x, groups=groups, inverse_basis=inverse_basis, named_treatment=self.treatment
         )
 
     def with_outcome(self, y: Array) -> "ModelFrame":

@@ -44,7 +44,7 @@ class MeanModel:
         """Learn levels and transforms from a table of `rows` rows; also returns its matrix (rows, p)."""
         _check_factors(spec, table)
         encoding = formulaic.ModelSpec(
-            _formula(spec.terms, spec.period), output="numpy", na_action=NAAction.IGNORE
+            _formula(spec.terms, spec.period, spec.exposure_column), output="numpy", na_action=NAAction.IGNORE
         )
         matrix = _materialise(spec, encoding, table, rows)
         names = tuple(name.replace(_AS_FACTOR, "") for name in matrix.model_spec.column_names)
@@ -72,8 +72,10 @@ def evaluate(spec: ModelSpec, expression: Expression, table: Table) -> Array:
 
 
 @lru_cache(maxsize=256)
-def _formula(terms: tuple[Term, ...], period: str | None) -> formulaic.SimpleFormula:
+def _formula(terms: tuple[Term, ...], period: str | None, derived: str) -> formulaic.SimpleFormula:
     def mark(factor: Factor) -> Factor:
+        if factor.expr == derived:
+            return Factor(derived, eval_method="lookup")
         bare_period = factor.expr == period and factor.eval_method is Factor.EvalMethod.LOOKUP
         return Factor(factor.expr + _AS_FACTOR, eval_method="lookup") if bare_period else factor
 
@@ -82,6 +84,8 @@ def _formula(terms: tuple[Term, ...], period: str | None) -> formulaic.SimpleFor
 
 def _materialise(spec: ModelSpec, encoding: formulaic.ModelSpec, table: Table, rows: int) -> Any:
     columns = {name: table[name] for name in spec.covariates}
+    if spec.exposure_time is not None:
+        columns[spec.exposure_column] = table[spec.exposure_column]
     if spec.period in columns:
         columns[f"{spec.period}{_AS_FACTOR}"] = pd.Categorical(columns[spec.period])
     with _explained(spec):
@@ -105,7 +109,7 @@ def _explained(spec: ModelSpec) -> Iterator[None]:
         if isinstance(missing := error.__cause__ or error, NameError) and missing.name:
             known = [name for name in TRANSFORMS if name != "lag"]
             raise spec.locate(missing.name).error(
-                unknown("transform", missing.name, [*known, "offset"])
+                unknown("transform", missing.name, [*known, "offset", "exposure_time"])
             ) from error
         reason = str(error).replace(_AS_FACTOR, "")
         raise spec.locate(spec.formula).error(

@@ -55,7 +55,7 @@ def order_periods(name: str, levels: NDArray[Any], kind: str, lags: bool) -> tup
     if lags:
         raise DataError(
             f"The order of the periods in {name!r} cannot be told from their labels "
-            f"({listing(map(repr, levels.tolist()))}), and this structure depends on it. "
+            f"({listing(map(repr, levels.tolist()))}), and this model depends on it. "
             "Number the periods, or make the column dates or an ordered categorical."
         )
     return (np.arange(len(levels)) if kind == "category" else natural_order(levels)), notes

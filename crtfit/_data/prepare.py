@@ -10,6 +10,7 @@ from crtfit import _limits
 from crtfit._algebra.segments import Segments
 from crtfit._data.aliasing import triangle
 from crtfit._data.columns import Column
+from crtfit._data.exposure_time import with_exposure_time
 from crtfit._data.frame import ModelFrame, Sample
 from crtfit._data.groups import Groups, combine, summarise
 from crtfit._data.mean_model import MeanModel
@@ -69,6 +70,8 @@ def prepare(
         name: as_values(spec, column, column.codes[example], periods if name == spec.period else None)
         for name, column in records.covariates.items()
     }
+    labels = tuple(records.cluster.levels[clusters].tolist())
+    columns = with_exposure_time(spec, columns, cluster[order], period[order], labels)
     sample = Sample(data.index, records.kept, group, records.y, records.trials, records.dropped)
     mean_model, x = _matrix(spec, columns, sample, example)
     groups = Groups(
@@ -92,7 +95,7 @@ def prepare(
         x=x,
         inverse_basis=triangle(x, groups.count, mean_model.names),
         columns=columns,
-        clusters=tuple(records.cluster.levels[clusters].tolist()),
+        clusters=labels,
         periods=period_labels,
         sample=sample,
         trials=trials,
@@ -127,7 +130,7 @@ def _periods(
             f"{spec.period!r} has {len(used):,} distinct values, and a trial may have {_limits.PERIODS} periods. "
             f"If it is a person's id, write + nested({spec.period}); if it is a date, group it into periods."
         )
-    order, found = order_periods(column.name, column.levels[used], column.kind, structure.ordered)
+    order, found = order_periods(column.name, column.levels[used], column.kind, structure.ordered or spec.exposure_time is not None)
     notes += found
     return used[order], tuple(column.levels[used[order]].tolist())
 

@@ -14,7 +14,7 @@ _CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"} | {
     f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS")
 }
 #: Transforms whose value in a row depends on that row alone.
-_ROW_WISE = {"I", "C", "Q", "offset", "log", "log2", "log10", "exp", "abs", *_CONTRASTS} | {
+_ROW_WISE = {"I", "C", "Q", "offset", "exposure_time", "log", "log2", "log10", "exp", "abs", *_CONTRASTS} | {
     f"np.{name}" for name in (*_MATHS, "minimum", "maximum", "where")
 }
 #: Transforms that learn from the whole column.

@@ -59,7 +59,19 @@ def _parse(formula: str) -> ModelSpec:
                 .find(outcome.text)
                 .error(f"{outcome.text!r} is the outcome, so it cannot stand here.")
             )
+    _check_exposure_time(spec)
     return spec
+
+
+def _check_exposure_time(spec: ModelSpec) -> None:
+    for part in (*spec.outcomes, *spec.factors, *spec.offsets):
+        if part.bare or not re.search(r"\bexposure_time\(", part.text):
+            continue
+        at = spec.locate("exposure_time")
+        if part not in spec.factors or part.text != spec.exposure_column:
+            raise at.error("exposure_time() takes the one treatment column, and stands alone or in an interaction.")
+        if spec.period is None:
+            raise at.error(f"exposure_time() needs the period: {spec.term(spec.structure, 'period')}.")
 
 
 def _expression(span: Span) -> Expression:

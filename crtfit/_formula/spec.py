@@ -38,6 +38,16 @@ class ModelSpec:
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
 
     @cached_property
+    def exposure_time(self) -> str | None:
+        """The column within `exposure_time(...)`, if the mean model has that."""
+        return next((factor.argument for factor in self.factors if factor.function == "exposure_time"), None)
+
+    @property
+    def exposure_column(self) -> str:
+        """The name under which the exposure time stands among the covariates."""
+        return f"exposure_time({quote(self.exposure_time or '')})"
+
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """Every column that the formula uses."""
         used = [name for part in (*self.outcomes, *self.factors, *self.offsets) for name in part.columns]

@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crtfit._data.columns import read_labels
+from crtfit._data.exposure_time import as_levels, first_treated
 from crtfit._data.frame import ModelFrame
 from crtfit._data.records import read_offsets
 from crtfit._data.table import as_frame, as_values, covariate
+from crtfit._data.treatment import as_dose, two_levels
 from crtfit._errors import DataError, listing
 from crtfit._types import Array
 
@@ -28,22 +31,38 @@ def fitted(frame: ModelFrame, params: Array, residual: bool = False) -> "pd.Seri
 def predict(frame: ModelFrame, params: Array, data: Any) -> "pd.Series[float] | pd.DataFrame":
     spec = frame.spec
     needed = [*spec.covariates, *(name for offset in spec.offsets for name in offset.columns)]
+    needed += [spec.cluster, str(spec.period)] * (spec.exposure_time is not None)
     data = as_frame(data, spec, needed, {"exposure": frame.exposure})
     columns = [covariate(spec, data, name) for name in spec.covariates]
     offset = sum(
         (values for values, _ in read_offsets(spec, data, frame.exposure).values()), np.zeros(len(data))
     )
-    complete = np.logical_and.reduce([~np.isnan(offset), *(column.codes >= 0 for column in columns)])
+    cells = [read_labels(data[name]) for name in (spec.cluster, spec.period) if spec.exposure_time]
+    complete = np.logical_and.reduce([~np.isnan(offset), *(column.codes >= 0 for column in columns + cells)])
     values = np.full((len(data), len(frame.outcomes)), np.nan)
     if complete.any():
         table = {
             x.name: _like(x.name, as_values(spec, x, x.codes[complete]), frame.columns[x.name])
             for x in columns
         }
+        if cells:
+            table[spec.exposure_column] = _exposure_time(frame, table, *(x.levels[x.codes[complete]] for x in cells))
         values[complete] = means(
             frame, params, frame.mean_model.matrix(table, int(complete.sum())), offset[complete]
         )
     return _labelled(frame, values, data.index)
+
+
+def _exposure_time(frame: ModelFrame, table: dict[str, Any], cluster: Any, period: Any) -> pd.Categorical:
+    """A cluster of the fit keeps its own start, unless the new rows treat it earlier."""
+    spec, groups = frame.spec, frame.groups
+    period = _like(str(spec.period), period, pd.Categorical([], frame.periods)).codes
+    cluster, _ = pd.factorize(np.concatenate([np.array(frame.clusters, dtype=object), cluster.astype(object)]))
+    cluster, name = cluster[frame.n_clusters :], str(spec.exposure_time)
+    levels = two_levels(frame.columns[name]) or []
+    dose, known = as_dose(table[name], levels), as_dose(frame.columns[name], levels)
+    first = first_treated(np.r_[known, dose], np.r_[groups.cluster, cluster], np.r_[groups.period, period], frame.n_clusters + len(dose))
+    return as_levels(np.where(dose > 0, period - first[cluster] + 1, 0).astype(int), frame.columns[spec.exposure_column])
 
 
 def _like(name: str, new: Any, old: Any) -> Any:

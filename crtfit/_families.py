@@ -1,12 +1,13 @@
-"""Outcome families and their links."""
+"""Outcome families and their links, and scoring steps that keep the means within a family's range."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 from scipy import special
 
-from crtfit._errors import OptionError, check_choice, listing
+from crtfit._errors import ModelError, OptionError, check_choice, listing
 from crtfit._types import Array, Mask
 
 
@@ -36,6 +37,24 @@ _MEASURES = {
     "poisson": {"log": "rate ratio", "identity": "rate difference"},
 }
 
+#: The η at which a mean leaves its range, for the links that let it.
+_EDGES = {
+    ("binomial", "log"): (-np.inf, 0.0),
+    ("binomial", "identity"): (0.0, 1.0),
+    ("poisson", "identity"): (0.0, np.inf),
+}
+#: Beyond this a log or logit link would overflow, so the means stay as they are here.
+_FAR = 200.0
+
+
+class Root(NamedTuple):
+    """Where `Family.solve` stopped: the change in the coefficients (p,), and why."""
+
+    change: Array
+    converged: bool
+    #: Whether the steps ran into the edge of the family's range.
+    at_edge: bool
+
 
 @attrs.frozen
 class Family:
@@ -63,6 +82,64 @@ class Family:
         """Which means lie strictly within the family's range."""
         lower = -np.inf if self.name == "gaussian" else 0
         return (mean > lower) & (mean < (1 if self.name == "binomial" else np.inf))
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        """The open interval of η in which the means are valid."""
+        return _EDGES.get((self.name, self.link.name), (-np.inf, np.inf))
+
+    def moments(self, eta: Array) -> tuple[Array, Array, Array]:
+        """μ, dμ/dη and v(μ) at a valid η. The variance stays positive where μ rounds to 1."""
+        if self.link.name != "identity":
+            eta = np.minimum(np.maximum(eta, -_FAR), _FAR)
+        mean, slope = self.link.inverse(eta), self.link.slope(eta)
+        return mean, slope, slope if self.link.name == "logit" else self.variance(mean)
+
+    def solve(
+        self, x: Array, eta: Array, propose: Callable[[Array], tuple[Array, float]], tolerance: float = 1e-9
+    ) -> Root:
+        """Take scoring steps from a valid η (n,), halving any that would leave the range.
+
+        `propose(η)` returns the full step (p,) along the columns of `x` (n, p), and its size on a scale free
+        of units. Its last call is at the point that is returned.
+        """
+        lower, upper = self.edges
+        bounded = (self.name, self.link.name) in _EDGES
+        total = previous = np.zeros(x.shape[1])
+        length = 1.0
+        for iteration in range(400):
+            step, size = propose(eta)
+            change = x @ step
+            reach = np.abs(change).max()
+            room = np.minimum(eta - lower, upper - eta) if bounded else np.inf
+            # Steps shrink with the distance to an edge, so there a short one need not mean a root.
+            if size < tolerance and np.all(np.abs(change) < 1e-4 * room):
+                return Root(total, True, False)
+            if (at_edge := bounded and np.min(room) < 1e-10 * np.abs(eta).max()) or iteration == 399:
+                break
+            # Aitken's factor (Irons and Tuck 1969) damps steps that swing and stretches those that crawl.
+            turn = previous - step
+            length = length * (previous @ turn) / (turn @ turn) if iteration > 2 and turn @ turn > 0 else 1.0
+            length = min(max(length, 0.02), 8.0) if length > 0 else 1.0
+            if self.link.name != "identity" and length * reach > 3:
+                length = 3 / reach
+            while bounded and not np.all(((far := eta + length / 0.9 * change) > lower) & (far < upper)):
+                length /= 2
+            total, eta, previous = total + length * step, eta + length * change, step
+        return Root(total, False, bool(at_edge))
+
+    def edge_error(self) -> ModelError:
+        """For equations whose root lies outside the range."""
+        if self.name == "poisson":
+            what, remedy = "rate falls to 0", "the log link"
+        elif self.link.name == "log":
+            what, remedy = "risk reaches 1", 'the logit link, or family="poisson" for a risk ratio (Zou 2004)'
+        else:
+            what, remedy = "risk reaches 0 or 1", 'the logit link, or family="gaussian" for a risk difference'
+        return ModelError(
+            f"A fitted {what} under the {self.link.name} link, and no solution was found with every mean "
+            f"inside its range. Simplify the mean model, or use {remedy}."
+        )
 
 
 def get_family(name: object = "gaussian", link: object = None) -> Family:

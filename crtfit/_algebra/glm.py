@@ -13,43 +13,66 @@ if TYPE_CHECKING:
 
 
 def independent_fit(frame: "ModelFrame") -> Array:
-    """β (p,) under independence. Every fitted mean is valid, though the best fit may lie on the boundary.
+    """β (p,) under independence, with valid means. If the best fit lies on the edge, a point a little inside.
 
     Raises `ModelError`, naming the place, if the outcome is separated.
     """
     family, groups, x = frame.family, frame.groups, frame.orthogonal
-    link, y = family.link, groups.y
-    overall = np.array([groups.count @ y / frame.total])
-    if family.name == "gaussian" and link.name == "log" and overall[0] <= 0:
+    y, count = groups.y, groups.count
+    if family.linear:
+        beta = x.T @ (count * (y - groups.offset)) / frame.total
+        return frame.basis @ (beta + x.T @ (count * (y - groups.offset - x @ beta)) / frame.total)
+    overall = float(count @ y / frame.total)
+    if family.name == "gaussian" and overall <= 0:
         raise ModelError("A log link needs an outcome whose mean is positive.")
-    if not family.valid(overall).all():
+    if family.name != "gaussian" and not family.valid(np.array(overall)):
         _refuse_separation(frame)
-    level = link.apply(overall) - (groups.offset.max() if family.name == "binomial" else groups.offset.mean())
-    beta = x.T @ (groups.count * level) / frame.total
-    eta = x @ beta + groups.offset
-    if not family.valid(link.inverse(eta)).all():
-        raise ModelError(
-            f"No start with valid means was found under the {link.name} link. "
-            "Give the mean model an intercept, or use the canonical link."
-        )
-    for _ in range(40):
-        mean, slope = link.inverse(eta), link.slope(eta)
-        ratio = slope / family.variance(mean)
-        weighted = x.T * (groups.count * ratio)
-        step = np.linalg.lstsq(weighted * slope @ x, weighted @ (y - mean), rcond=1e-17)[0]
-        change = x @ step
-        scale = ratio if family.name != "gaussian" else slope / np.abs(y).max()
-        if np.abs(change * scale).max() < 1e-7:
-            return frame.basis @ beta
-        length = min(1.0, 5 / np.abs(change).max()) if link.name != "identity" else 1.0
-        while not family.valid(link.inverse(eta + length * change / 0.999)).all():
-            length /= 2
-        beta, eta = beta + length * step, eta + length * change
-        if family.name != "gaussian" and family.variance(link.inverse(eta)).min() < 1e-9 * overall[0]:
+    start, unchecked = _start(frame, x, overall), family.name != "gaussian"
+
+    def propose(eta: Array) -> tuple[Array, float]:
+        nonlocal unchecked
+        mean, slope, variance = family.moments(eta)
+        if unchecked and variance.min() < 1e-7 * min(overall, 1.0):
             _refuse_separation(frame)
-    if family.name != "gaussian":
+            unchecked = False
+        weighted = x.T * (count * slope / variance)
+        information, score = weighted * slope @ x, weighted @ (y - mean)
+        try:
+            step = np.linalg.solve(information, score)
+        except np.linalg.LinAlgError:
+            step = np.linalg.lstsq(information, score)[0]
+        return step, float(np.abs(step).max()) / (overall if family.link.name == "identity" else 1.0)
+
+    root = family.solve(x, x @ start + groups.offset, propose, 1e-7)
+    if unchecked and not root.converged:
         _refuse_separation(frame)
-    return frame.basis @ beta
+    return frame.basis @ (start + root.change * (0.95 if root.at_edge else 1.0))
+
+
+def _start(frame: "ModelFrame", x: Array, overall: float) -> Array:
+    """Coefficients of `x` with valid means: the overall mean for all, or else the point farthest inside."""
+    family, groups = frame.family, frame.groups
+    lower, upper = family.edges
+    offset = groups.offset.max() if upper == 0 else groups.offset.mean()
+    beta = x.T @ groups.count * (family.link.apply(np.array(overall)) - offset) / frame.total
+    eta = x @ beta + groups.offset
+    if lower < eta.min() and eta.max() < upper:
+        return beta
+    from scipy.optimize import linprog
+
+    sides = [(sign, edge) for sign, edge in ((-1, lower), (1, upper)) if np.isfinite(edge)]
+    found = linprog(
+        np.append(np.zeros(len(beta)), -1),
+        np.vstack([np.column_stack([sign * x, np.ones(len(x))]) for sign, _ in sides]),
+        np.concatenate([sign * (edge - groups.offset) for sign, edge in sides]),
+        bounds=[(None, None)] * len(beta) + [(0, 1)],
+    )
+    if not found.success or found.x[-1] < 1e-6:
+        raise ModelError(
+            f"No coefficients give every row a valid mean under the {family.link.name} link. "
+            "Give the mean model an intercept, check any offset, or use the canonical link."
+        )
+    return found.x[:-1]
 
 
 def _refuse_separation(frame: "ModelFrame") -> None:

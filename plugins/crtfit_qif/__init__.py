@@ -1,1 +1,41 @@
+"""Quadratic inference functions, and the two variances that only they have."""
+
+from crtfit.plugin import Estimator, Variance, hookimpl
+from crtfit_qif.estimator import fit
+from crtfit_qif.westgate import kcw, mdw
+
 crtfit_contract = 1
+
+
+@hookimpl
+def crtfit_estimators() -> list[Estimator]:
+    return [
+        Estimator(
+            "qif",
+            fit,
+            "Quadratic inference functions",
+            families=["gaussian", "binomial", "poisson"],
+            structures=["ind", "exch", "nex"],
+            capabilities=["westgate"],
+            variances=["CR0", "CR3", "BC1", "MDW", "KCW"],
+            default_variance="MDW",
+            citation="Qu, Lindsay and Li 2000",
+        )
+    ]
+
+
+@hookimpl
+def crtfit_variances() -> list[Variance]:
+    return [
+        Variance(
+            name,
+            compute,
+            f"cluster-robust, {form} with Westgate's term",
+            needs=["westgate"],
+            citation="Westgate 2012",
+        )
+        for name, compute, form in (
+            ("MDW", mdw, "Mancl-DeRouen"),
+            ("KCW", kcw, "one-sided Kauermann-Carroll"),
+        )
+    ]

@@ -1,0 +1,157 @@
+"""Fit a structure's correlations to the classes of pairs by least squares. θ has k entries."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from crtfit.plugin import Array, CovarianceModel, ModelError, ModelFrame, OptionError, listing
+
+
+@attrs.frozen(eq=False, slots=False)
+class Correlations:
+    """A covariance model on a total variance of 1, with some correlations held at given values."""
+
+    model: CovarianceModel
+    fixed: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, model: CovarianceModel, fixed: Mapping[str, Any] | None) -> "Correlations":
+        if fixed is None:
+            return cls(model, {})
+        model.from_correlations(fixed)
+        self = cls(model, fixed)
+        shapes = {p.name: p for p in model.parameters if not p.variance}
+        for name, value in fixed.items():
+            if name not in shapes and np.abs(value).max() >= 1:
+                raise OptionError(
+                    f"The correlation {name!r} must lie strictly between -1 and 1, not {value}."
+                )
+        for p, value in zip(model.parameters, self.start, strict=True):
+            if not p.variance and not p.lower <= value <= p.upper:
+                raise OptionError(f"{p.name!r} must lie between {p.lower:g} and {p.upper:g}, not {value:g}.")
+        return self
+
+    @cached_property
+    def start(self) -> Array:
+        return self.hold(np.array([p.start for p in self.model.parameters], dtype=float))
+
+    @cached_property
+    def _bounds(self) -> Array:
+        """(2, k). Only shapes have bounds: the terms of a correlation may be negative."""
+        pairs = [(-np.inf, np.inf) if p.variance else (p.lower, p.upper) for p in self.model.parameters]
+        return np.array(pairs).reshape(-1, 2).T
+
+    @cached_property
+    def free(self) -> int:
+        """How many parameters are estimated."""
+        return int(np.linalg.matrix_rank(self.directions(self.start))) if self.fixed else len(self.start)
+
+    def hold(self, theta: Array) -> Array:
+        """θ with the fixed correlations put in. One of them may tie several entries together."""
+        if not self.fixed:
+            return theta
+        return self.model.from_correlations({**self.model.correlations(theta), **self.fixed})
+
+    def directions(self, theta: Array) -> Array:
+        """Rows (k, k) that span the ways in which θ may move."""
+        unit = np.eye(len(theta))
+        if not self.fixed:
+            return unit
+        return np.round([(self.hold(theta + h) - self.hold(theta - h)) / 2e-4 for h in 1e-4 * unit], 9)
+
+    def expected(self, theta: Array) -> Array:
+        """The correlation in each class, (C,)."""
+        g = self.model.matrix(theta).ravel()
+        return np.concatenate([g, g + theta[-1]]) if self.model.nested else g
+
+    def slopes(self, theta: Array) -> tuple[Array, Array | None]:
+        """∂ `expected`/∂θ (k, C), and the structure's second derivatives (m, m, J²) if it has any."""
+        first, second = self.model.derivatives(theta)
+        size = self.model.periods**2
+        first = first.reshape(-1, size)
+        if self.model.nested:
+            first = np.vstack([np.hstack([first, first]), np.repeat([0.0, 1.0], size)])
+        return first, None if second is None else second.reshape(*second.shape[:2], size)
+
+    def fit(self, sums: Array, weights: Array, theta: Array | None = None) -> Array:
+        """θ from the classes' totals (C,), by Newton's steps from `theta` or from the best of a scan."""
+        if not self.free:
+            return self.start
+
+        def loss(at: Array) -> float:
+            expected = self.expected(at)
+            return float(expected @ (weights * expected - 2 * sums))
+
+        if theta is None:
+            theta = min(self._scan(sums, weights), key=loss, default=self.start)
+        lower, upper = self._bounds
+        for _ in range(100):
+            step, exact = self._step(sums, weights, theta)
+            if np.abs(step).max() < 1e-7 or (
+                exact and np.all((lower <= theta + step) & (theta + step <= upper))
+            ):
+                return self.hold(np.clip(theta + step, lower, upper))
+            before = loss(theta)
+            for length in 0.5 ** np.arange(40):
+                if loss(trial := self.hold(np.clip(theta + length * step, lower, upper))) < before:
+                    break
+            else:
+                break
+            theta = trial
+        return theta
+
+    def _scan(self, sums: Array, weights: Array) -> list[Array]:
+        """The best θ at each of several shapes, since the loss may have more than one minimum."""
+        variances, found = np.array([p.variance for p in self.model.parameters]), []
+        for k, parameter in enumerate(self.model.parameters):
+            for value in parameter.scan:
+                theta = self.hold(np.where(np.arange(len(variances)) == k, value, self.start))
+                found.append(self.hold(theta + self._step(sums, weights, theta, variances)[0]))
+        return found
+
+    def _step(self, sums: Array, weights: Array, theta: Array, moving: Any = True) -> tuple[Array, bool]:
+        """Newton's step in the entries that are `moving`, and whether it lands on the minimum."""
+        (first, second), directions = self.slopes(theta), self.directions(theta)
+        misfit = sums - weights * self.expected(theta)
+        gradient, information = directions @ (first @ misfit), first * weights @ first.T
+        lower, upper = self._bounds
+        moving = moving & ~((theta <= lower) & (gradient < 0) | (theta >= upper) & (gradient > 0))
+        directions = directions[moving]
+        curvature = directions @ information @ directions.T
+        if second is not None and len(directions):
+            own = directions[:, : len(second)]
+            bend = second @ misfit.reshape(-1, second.shape[-1]).sum(axis=0)
+            hessian = curvature - own @ bend @ own.T
+            if np.linalg.eigvalsh(hessian)[0] >= 0:
+                curvature = hessian
+        step = np.linalg.lstsq(curvature, gradient[moving], rcond=1e-14)[0] @ directions
+        return step, second is None and bool(moving.all())
+
+    def check_identified(self, frame: ModelFrame, weights: Array) -> None:
+        """Refuse correlations that no pairs of rows inform."""
+        seen = weights > 1e-13 * np.abs(weights).max()
+        first = self.directions(self.start) @ self.slopes(self.start)[0] * seen
+        if np.linalg.matrix_rank(first) >= self.free:
+            return
+        spec, model = frame.spec, self.model
+        by_class = seen.reshape(-1, model.periods, model.periods)
+        remedy = f"Use {spec.term(model.structure.simpler or 'ind')}"
+        if model.nested and not by_class[1].any():
+            why, remedy = f"each {spec.nested!r} has a single row", f"Leave out nested({spec.nested})"
+        elif model.nested and not by_class[0].diagonal().any():
+            why, remedy = (
+                f"each {spec.nested!r} is a whole cluster or cell",
+                f"Leave out nested({spec.nested})",
+            )
+        elif not by_class[0].diagonal().any():
+            single = "cell" if model.periods > 1 else "cluster"
+            why = f"each {single} has a single row"
+            remedy = f"Use {spec.term('exch' if model.periods > 1 else 'ind')}, or give a row for each person"
+            remedy += " or the denominators as trials=" * (frame.family.name == "binomial")
+        else:
+            why = "too few periods are seen together in a cluster, or too few rows in a cell"
+        names = listing(name for name in model.correlations(self.start) if name not in self.fixed)
+        raise ModelError(f"The data cannot identify the correlations ({names}): {why}. {remedy}.")

@@ -1,0 +1,103 @@
+"""A GEE's correlations, with errors from the sandwich of the stacked equations for β, φ and θ (Prentice 1988)."""
+
+import attrs
+import numpy as np
+from scipy import special
+
+from crtfit.plugin import Array, Icc
+from crtfit_gee.correlation import Correlations
+from crtfit_gee.pairs import pair_sums, pair_weights
+from crtfit_gee.solver import State
+
+
+@attrs.frozen(eq=False)
+class MarginalIccs:
+    """The `iccs` of an `Estimate`. They are the estimates as they came, before any shrinking."""
+
+    state: State
+    correlations: Correlations
+
+    def __call__(self, level: float | None) -> list[Icc]:
+        iccs = [Icc(name, value) for name, value in self._named(self.state.raw).items()]
+        if level is None or not iccs:
+            return iccs
+        theta, influence = self._corrected()
+        steps = [
+            np.subtract(self._values(theta + h), self._values(theta - h)) for h in 1e-7 * np.eye(len(theta))
+        ]
+        errors = np.sqrt(((influence @ np.array(steps) / 2e-7) ** 2).sum(axis=0))
+        quantile = special.stdtrit(self.state.rows.frame.n_clusters - 2, (1 + level) / 2)
+        centres, found = self._named(theta), []
+        for icc, error in zip(iccs, errors.tolist(), strict=True):
+            if np.isnan(icc.estimate + error):
+                found.append(icc)
+            elif icc.name in self.correlations.fixed or error < 1e-8:
+                found.append(icc._replace(std_error=0.0, conf_low=icc.estimate, conf_high=icc.estimate))
+            else:
+                low, high = self._interval(icc.name, centres, error, quantile)
+                # With few clusters the correction can carry the interval past the uncorrected estimate.
+                low, high = min(low, icc.estimate), max(high, icc.estimate)
+                found.append(icc._replace(std_error=error, conf_low=low, conf_high=high))
+        return found
+
+    def _named(self, theta: Array) -> dict[str, float]:
+        """As in a mixed model, `between_period` is that of adjacent periods, averaged over them."""
+        model, named = self.correlations.model, {}
+        if model.periods > 1:
+            within, between = float(model.matrix(theta).diagonal().mean()), model.adjacent(theta)
+            cac = between / within if within > 0 else float("nan")
+            named = {"within_period": within, "between_period": between, "cac": cac}
+        return named | {name: float(x) for name, x in model.correlations(theta).items() if np.ndim(x) == 0}
+
+    def _values(self, theta: Array) -> list[float]:
+        return list(self._named(theta).values())
+
+    def _corrected(self) -> tuple[Array, Array]:
+        """θ with the MAEE correction, and the change in it (I, k) that each cluster brings."""
+        state, correlations, rows = self.state, self.correlations, self.state.rows
+        if not correlations.free:
+            return state.raw, np.zeros((1, len(state.raw)))
+        fit, dispersion = state.estimate(), state.dispersion
+        sums, weights = pair_sums(rows, state.at, dispersion, fit.influence), pair_weights(rows, state.at)
+        theta = correlations.fit(sums.sum(axis=0), weights.sum(axis=0), state.raw)
+        directions, expected = correlations.directions(theta), correlations.expected(theta)
+        slopes = directions @ correlations.slopes(theta)[0]
+
+        def total(change: Array, factor: float = 1.0) -> Array:
+            at = rows.standardise(state.eta + rows.x @ change)
+            misfit = pair_sums(rows, at, factor * rows.dispersion(at)) - pair_weights(rows, at) * expected
+            return slopes @ misfit.sum(axis=0)
+
+        # A cluster moves θ's equations directly, through β, and through φ.
+        scores = (sums - weights * expected) @ slopes.T
+        by_beta = np.array([total(h) - total(-h) for h in 1e-4 * fit.root.T]) / 2e-4
+        scores += np.linalg.solve(fit.root, fit.influence.T).T @ by_beta
+        if rows.known_dispersion is None:
+            groups = rows.frame.groups
+            sizes, squares = groups.by_cluster.sum(groups.count), groups.by_cluster.sum(state.at.squares)
+            by_dispersion = (total(0 * fit.params, 1 + 1e-4) - total(0 * fit.params, 1 - 1e-4)) / 2e-4
+            scores += np.outer((squares / dispersion - sizes) / (sizes.sum() - sizes), by_dispersion)
+        # Each cluster's own information is left out, as Mancl and DeRouen (2001) do for β.
+        others = [slopes * row @ slopes.T for row in weights.sum(axis=0) - weights]
+        inverse = np.linalg.pinv(np.array(others), 1e-13, hermitian=True)
+        return theta, (inverse @ scores[..., None])[..., 0] @ directions
+
+    def _interval(self, name: str, centres: dict[str, float], error: float, t: float) -> tuple[float, float]:
+        """On Fisher's scale for an intraclass correlation, z = log((ρ + a)/(1 − ρ)) with a = 1/(n − 1)."""
+        model, rows, centre = self.correlations.model, self.state.rows, centres[name]
+        shapes = {p.name: (p.lower, p.upper) for p in model.parameters if not p.variance}
+        if name == "cac" or name in shapes or abs(centre) >= 1:
+            lower, upper = shapes.get(name, (-np.inf, np.inf if name == "cac" else 1.0))
+            return max(centre - t * error, lower), min(centre + t * error, upper)
+        sizes = np.bincount(rows.clusters.index * model.periods + rows.period, self.state.at.count)
+        shift = sizes.sum() / max(sizes @ (sizes - 1), sizes.sum())
+        if name == "between_period":
+            # ρ + a is the variance of a mean, here that over all of a cluster's periods.
+            shift = (shift + max(centres["within_period"] - centre, 0)) / model.periods
+        elif name not in ("icc", "within_period"):
+            shift = 1.0
+        # Unequal sizes can put the estimate at or below −a, where z has no value.
+        shift = max(shift, 2 * error - centre)
+        z, spread = np.log((centre + shift) / (1 - centre)), error * (1 / (centre + shift) + 1 / (1 - centre))
+        low, high = special.expit([z - t * spread, z + t * spread]) * (1 + shift) - shift
+        return max(float(low), -1.0), float(high)

@@ -1,0 +1,88 @@
+"""Solve the estimating equations for β, φ and the correlations in turn (Liang and Zeger 1986)."""
+
+import attrs
+import numpy as np
+
+from crtfit.plugin import Array, Estimate, ModelError, Working
+from crtfit_gee.correlation import Correlations
+from crtfit_gee.pairs import pair_sums, pair_weights
+from crtfit_gee.rows import Rows, Standardised
+from crtfit_gee.working import shrinkage, terms, weighted
+
+
+@attrs.frozen(eq=False)
+class State:
+    """The equations at one β, in the coordinates of `rows`."""
+
+    rows: Rows
+    eta: Array
+    at: Standardised
+    dispersion: float
+    #: θ as estimated, and as used once it is within the valid range.
+    raw: Array
+    theta: Array
+    scores: Array  # (I, p)
+    information: Array  # (I, p, p)
+
+    def estimate(self) -> Estimate:
+        """For its bread and each cluster's influence."""
+        return Estimate(np.zeros(self.scores.shape[1]), self.scores, self.information)
+
+    def working(self) -> Working:
+        frame, at = self.rows.frame, self.at
+        g, nested, residual = terms(frame.model, self.theta)
+        rows = weighted(self.rows, at, residual, np.column_stack([at.design, at.residual]))
+        reduced, covariance, _ = rows.reduced(g, nested)
+        design = reduced[..., len(g) : -1] @ frame.inverse_basis
+        return Working(design, reduced[..., -1], self.dispersion * covariance)
+
+
+def solve(rows: Rows, correlations: Correlations, maee: bool) -> tuple[Array, State, bool]:
+    """β in the user's coordinates, the equations there, and whether they converged."""
+    frame, model = rows.frame, rows.frame.model
+    first = rows.standardise(rows.eta)
+    counts = pair_weights(rows, first).sum(axis=0) if correlations.free else np.zeros(0)
+    if correlations.free:
+        correlations.check_identified(frame, counts)
+    last: list[State] = []
+    calls = 0
+
+    def propose(eta: Array) -> tuple[Array, float]:
+        nonlocal calls
+        at = rows.standardise(eta) if last else first
+        dispersion, raw, calls = rows.dispersion(at), correlations.start, calls + 1
+        if correlations.free:
+            influence = last[0].estimate().influence if maee and last else None
+            sums = pair_sums(rows, at, dispersion, influence).sum(axis=0)
+            weights = counts if rows.cells is None else pair_weights(rows, at).sum(axis=0)
+            # Once the residuals have settled, following one minimum keeps the steps from cycling.
+            raw = correlations.fit(sums, weights, last[0].raw if calls > 3 else None)
+        state = _equations(rows, eta, at, dispersion, raw)
+        if not correlations.free and not np.array_equal(raw, state.theta):
+            raise ModelError(
+                "The fixed correlations give some cluster a working matrix that is singular, or nearly so, or "
+                "not positive definite. Fix them nearer to zero, or let them be estimated."
+            )
+        score = state.scores.sum(axis=0)
+        step = np.linalg.solve(state.information.sum(axis=0), score)
+        # The step in standard errors, less what rounding in η can cause.
+        size = np.sqrt(abs(step @ score)) if np.abs(step).max() > 1e-14 * np.abs(eta).max() else 0.0
+        if maee and correlations.free:
+            # MAEE's θ rests on the previous one, so it may still move when β does not.
+            size += np.abs(model.matrix(raw) - model.matrix(last[0].raw)).max() if last else 1.0
+        last[:] = [state]
+        return step, size
+
+    root = frame.family.solve(rows.x, rows.eta, propose, 1e-8)
+    if root.at_edge:
+        raise frame.family.edge_error()
+    return rows.start + frame.basis @ root.change, last[0], root.converged
+
+
+def _equations(rows: Rows, eta: Array, at: Standardised, dispersion: float, raw: Array) -> State:
+    model = rows.frame.model
+    theta = model.scaled(raw, shrinkage(rows, at, raw))
+    g, nested, residual = terms(model, theta)
+    products = weighted(rows, at, residual, np.column_stack([at.design, at.residual])).products()
+    quadratics = products.solve(g, nested).by_cluster() / dispersion
+    return State(rows, eta, at, dispersion, raw, theta, quadratics[:, :-1, -1], quadratics[:, :-1, :-1])

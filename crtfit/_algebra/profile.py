@@ -110,15 +110,15 @@ class MixedIccs:
 
 def profile_directions(
     model: CovarianceModel, theta: Array, fixed: Array, hessian: Array, information: Array
-) -> tuple[Array, Array]:
+) -> Array:
     """How the best θ (k,) moves with the p further parameters of a deviance, (k, p).
 
     `hessian` and `information` (k + p, k + p) are those at the optimum. What is fixed, at a bound or without
-    effect stays where it is. Also returns the curvature (k, k) that holds a singular matrix on its boundary.
+    effect stays where it is, and a singular matrix stays singular.
     """
     k, barrier = len(theta), barrier_curvature(model, theta, fixed)
     precision = np.diagonal(information)[:k]
     moves = np.isnan(fixed) & ~at_bounds(model, theta) & (precision > 0)
     unit = 1 / np.sqrt(np.where(moves, precision, np.inf))[:, None]
     system = (hessian[:k, :k] + barrier) * unit * unit.T + np.diag(~moves + 1e-13)
-    return -unit * np.linalg.solve(system, unit * hessian[:k, k:]), barrier
+    return -unit * np.linalg.solve(system, unit * hessian[:k, k:])

@@ -1,4 +1,4 @@
-"""What the data must show before random effects can be estimated from them, and when to doubt the result."""
+"""What the data must show before random effects can be estimated from them, checked before and after the fit."""
 
 import numpy as np
 
@@ -26,14 +26,14 @@ def check_components(frame: ModelFrame, held: Array, reml: bool, rows: float | N
             )
 
 
-def extreme_variance(frame: ModelFrame, theta: Array) -> tuple[str, ...]:
-    """A warning where the random effects all but decide the outcome. θ holds variances."""
-    model = frame.model
-    total = np.diagonal(model.matrix(theta)).max() + model.nested_variance(theta)
-    if frame.family.link.name == "identity" or total < _EXTREME_VARIANCE:
-        return ()
-    return (
-        f"The random effects have a variance of {total:.3g} on the {frame.family.link.name} scale: the outcome "
-        "hardly varies within clusters, cells or nested units. The approximation fails there, so the estimates "
-        "cannot be relied on. Use estimator='gee', or a simpler structure.",
-    )
+def check_variances(frame: ModelFrame, theta: Array, held: Array) -> None:
+    """Refuse estimates (k,) of variances so large that the random effects all but decide the outcome."""
+    model, link = frame.model, frame.family.link.name
+    estimated = np.where(np.isnan(held), theta, model.scaled(theta, 0.0))
+    total = np.diagonal(model.matrix(estimated)).max() + model.nested_variance(estimated)
+    if link != "identity" and total > _EXTREME_VARIANCE:
+        raise ModelError(
+            f"Separation in the outcome {frame.outcomes[0]!r}: it hardly varies within clusters, cells or nested "
+            f"units, so the random effects reach a variance of {total:,.0f} on the {link} scale, where the "
+            "approximation fails. Use a simpler structure, or estimator='gee'."
+        )

@@ -21,7 +21,7 @@ from crtfit.plugin import (
     search,
     starting_values,
 )
-from crtfit_glmm.checks import check_components, extreme_variance
+from crtfit_glmm.checks import check_components, check_variances
 from crtfit_glmm.derivatives import ByCluster
 from crtfit_glmm.laplace import Laplace, Mode
 from crtfit_glmm.latent import icc_scale
@@ -41,6 +41,7 @@ def fit(frame: ModelFrame, *, fixed: Mapping[str, Any] | None = None) -> Estimat
     start = np.append(starting_values(model, held), frame.inverse_basis @ params)
     best = search(objective, model, start[None], held)
     point, k = best.theta[0], len(held)
+    check_variances(frame, point[:k], held)
     theta, mode = point[:k], objective.mode(point)
     scores, information = _profiled(frame, theta, held, objective.derivatives(point, mode))
     back, scale = frame.inverse_basis, icc_scale(frame)
@@ -51,7 +52,6 @@ def fit(frame: ModelFrame, *, fixed: Mapping[str, Any] | None = None) -> Estimat
         converged=best.converged[0],
         components=model.components(theta),
         notes=(*boundary_notes(model, theta, held), *scale.notes),
-        warnings=extreme_variance(frame, theta),
         likelihood=Likelihood(float(-mode.deviance / 2), len(params) + int(np.isnan(held).sum())),
         iccs=MixedIccs(model, objective, point, held, scale.residual, frame.conditions, scale.prefix),
         effects=partial(_effects, objective, theta, mode, information) if model.own or model.slope else None,
@@ -60,24 +60,28 @@ def fit(frame: ModelFrame, *, fixed: Mapping[str, Any] | None = None) -> Estimat
 
 
 def _profiled(frame: ModelFrame, theta: Array, held: Array, found: ByCluster) -> tuple[Array, Array]:
-    """Each cluster's score (I, p) and information (I, p, p) along the path on which θ follows β.
+    """Each cluster's score (I, p) and information (I, p, p), with θ profiled out.
 
-    The information then sums to the inverse of the β block of the inverse Hessian.
+    The information sums to the inverse of the β block of the inverse Hessian. One cluster's curvature in θ is
+    too noisy to use, and can give it a leverage above 1. So each keeps the leverage that it has at known θ.
     """
     k, total = len(theta), found.hessian.sum(axis=0)
-    follow, barrier = profile_directions(frame.model, theta, held, total, found.information)
-    own, lost = total[k:, k:], -total[k:, :k] @ follow
-    information = np.zeros_like(found.hessian[:, k:, k:])
-    # Through θ every cluster would seem to inform what only one does, and hide that cluster's leverage of 1.
-    # So such directions leave the path, and what θ costs them is charged to their cluster.
-    plain = Estimate(np.zeros(len(own)), found.gradient[:, k:], found.hessian[:, k:, k:])
-    for cluster, basis in plain.sole.items():
-        onto = plain.root @ basis @ basis.T @ plain.root.T @ own
-        follow = follow - follow @ onto
-        information[cluster] -= onto.T @ lost @ onto
-    path = np.vstack([follow, np.eye(len(own))])
-    information += path.T @ found.hessian @ path + follow.T @ barrier @ follow / frame.n_clusters
-    return -found.gradient @ path / 2, information / 2
+    follow = profile_directions(frame.model, theta, held, total, found.information)
+    scores = -(found.gradient[:, k:] + found.gradient[:, :k] @ follow) / 2
+    known = Estimate(np.zeros(scores.shape[1]), scores, found.hessian[:, k:, k:] / 2)
+    target = known.root.T @ (total[k:, k:] + total[k:, :k] @ follow) @ known.root / 2
+    # The root of `target` is symmetric, except that it maps what single clusters alone inform to itself.
+    sole = sum((basis @ basis.T for basis in known.sole.values()), np.zeros_like(target))
+    top = _power(sole @ target @ sole + np.eye(len(sole)) - sole, -0.5) @ sole @ target
+    factor = (top + _power(target - top.T @ top + sole, 0.5) - sole) @ np.linalg.inv(known.root)
+    return scores, factor.T @ known.leverage @ factor
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] <= 0:
+        raise np.linalg.LinAlgError("the Hessian is not positive definite")
+    return vectors * values**exponent @ vectors.T
 
 
 def _effects(objective: Laplace, theta: Array, mode: Mode, information: Array) -> ClusterEffects:

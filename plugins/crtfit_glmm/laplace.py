@@ -40,21 +40,23 @@ class Laplace:
     offset: Array
     count: Array
     y: Array
-    #: The terms of the log-likelihood that hold no parameter.
-    constant: float
+    #: The log-likelihood, constants included, if every group had its own mean.
+    saturated: float
     #: The linear predictor (G,) at the last mode. It only shortens the search for the next.
     last: Array
 
     @classmethod
     def of(cls, frame: ModelFrame, params: Array) -> "Laplace":
         groups, y, trials = frame.groups, frame.sample.y[0], frame.sample.trials
-        binomial, constant = frame.family.name == "binomial", 0.0
+        binomial, mean = frame.family.name == "binomial", groups.y
+        rest = special.xlogy(1 - mean, 1 - mean) if binomial else -mean
+        saturated = float(groups.count @ (special.xlogy(mean, mean) + rest))
         if not binomial:
-            constant = -special.gammaln(y + 1).sum()
+            saturated -= special.gammaln(y + 1).sum()
         elif trials is not None:
-            constant = -(np.log1p(trials) + special.betaln(y + 1, trials - y + 1)).sum()
+            saturated -= (np.log1p(trials) + special.betaln(y + 1, trials - y + 1)).sum()
         data = (frame.orthogonal, groups.offset, groups.count, groups.y)
-        return cls(frame.model, Sites.of(frame), binomial, *data, constant, frame.x @ params + groups.offset)
+        return cls(frame.model, Sites.of(frame), binomial, *data, saturated, frame.x @ params + groups.offset)
 
     def __call__(self, points: Array, which: Codes) -> Local:
         result = Local.nowhere(*points.shape)
@@ -76,6 +78,11 @@ class Laplace:
         variance = mean * special.expit(-eta) if self.binomial else mean
         return mean, self.count * (self.y - mean), self.count * variance
 
+    def _misfit(self, eta: Array, mean: Array) -> float:
+        """−2ℓ, measured from a perfect fit of the groups' means so that large counts cost no digits."""
+        sides = [(self.y, mean), (1 - self.y, special.expit(-eta))][: 1 + self.binomial]
+        return float(2 * (self.count @ sum(_divergence(*side) for side in sides) - self.saturated))
+
     def mode(self, point: Array) -> Mode:
         """Newton's method on α, where the random part is Σα (Rasmussen and Williams 2006, section 3.4)."""
         sites, theta = self.sites, point[: len(self.model.names)]
@@ -91,7 +98,7 @@ class Laplace:
             np.abs(fixed + random[groups.index] - self.last), groups.starts[clusters.starts]
         )
         alpha = (target - posterior.weight * random) * (moved < _REACH)[clusters.index]
-        largest = moved.max()
+        largest = np.inf
 
         for _ in range(_MOST_STEPS):
             random = sites.prior(g, nested, alpha)
@@ -100,10 +107,8 @@ class Laplace:
             posterior = sites.given(g, nested, groups.sum(weight))
             if largest < _LAST_STEP:
                 self.last = eta
-                cumulant = np.logaddexp(0, eta) if self.binomial else mean
-                fit = self.count @ (self.y * eta - cumulant) + self.constant
-                deviance = alpha @ random + posterior.log_determinant() - 2 * fit
-                return Mode(deviance, mean, score, weight, posterior)
+                deviance = self._misfit(eta, mean) + alpha @ random + posterior.log_determinant()
+                return Mode(float(deviance), mean, score, weight, posterior)
             gap = groups.sum(score) - alpha
             step = posterior.times(gap[:, None])[:, 0]
             size = np.maximum.reduceat(np.abs(step), clusters.starts)
@@ -118,3 +123,9 @@ class Laplace:
             first, second = weight * (1 - 2 * mode.mean), weight * (1 - 6 * weight / self.count)
         of_g = self.model.derivatives(point[: len(self.model.names)])
         return differentiate(mode.posterior, self.x, mode.score, (weight, first, second), *of_g)
+
+
+def _divergence(y: Array, mean: Array) -> Array:
+    """y log(y / mean) − (y − mean), with an error in proportion to y − mean where that is small."""
+    gap = y - mean
+    return special.xlog1py(y, gap / np.where(y > 0, mean, 1.0)) - gap

@@ -1,0 +1,133 @@
+"""PQL's iteration: a weighted linear mixed model for η + (y − μ)/μ′, refitted until η settles."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from crtfit.plugin import (
+    Array,
+    Family,
+    GaussianProblem,
+    GaussianSolution,
+    ModelError,
+    ModelFrame,
+    gaussian_problem,
+    independent_fit,
+    solve_gaussian,
+    starting_values,
+)
+from crtfit_glmm.checks import check_components
+from crtfit_glmm.posterior import Sites
+
+#: A canonical link needs about 10. Others converge slowly where a mean is near the edge of its range.
+_MOST_STEPS = 600
+#: The change in the linear predictor at which to stop, as a share of `_room`.
+_SETTLED = 1e-8
+#: The longest step on a log or logit scale. The linearisation says nothing about points further off.
+_LONGEST = 2.0
+#: A mean has reached the edge of its range with this share of the widest `_room`; or with the second, if it
+#: is still moving after the last step.
+_AT_EDGE, _NEAR_EDGE = 1e-6, 0.05
+
+
+class Linearised(NamedTuple):
+    """The last working model."""
+
+    solution: GaussianSolution
+    settled: bool
+    dispersion: float
+    #: The variance of an average row's random effects, given the data.
+    unknown: float
+
+
+def solve(
+    problem: GaussianProblem, start: Array | None, reml: bool, known: float | None, fixed: Mapping[str, Any]
+) -> GaussianSolution:
+    (solution,) = solve_gaussian([problem], reml=reml, dispersion=known, fixed=fixed, start=start)
+    if isinstance(solution, ModelError):
+        raise solution
+    return solution
+
+
+def iterate(
+    frame: ModelFrame, held: Array, reml: bool, known: float | None, fixed: Mapping[str, Any]
+) -> Linearised:
+    """`held` (k,) is `fixed` as θ, and `known` the dispersion unless it is to be estimated."""
+    family, groups, model, sites = frame.family, frame.groups, frame.model, Sites.of(frame)
+    eta: Array = frame.x @ independent_fit(frame) + groups.offset
+    squares, nobs = _scatter(frame, known is None)
+    check_components(frame, held, bool(reml), nobs if known is None else None)
+    # The solver's bounds and starts are relative to the variance of a row of weight 1, so where the weights
+    # have the outcome's units, make that the typical row.
+    typical, overall = 1.0, groups.count @ groups.y / frame.total
+    if family.name == "gaussian" or family.link.name == "identity":
+        typical = float(family.link.slope(family.link.apply(overall)) ** 2 / family.variance(overall))
+
+    previous: Array = np.zeros_like(eta)
+    theta, length = starting_values(model, held), 1.0
+    for _ in range(_MOST_STEPS):
+        mean, slope = family.link.inverse(eta), family.link.slope(eta)
+        variance, room = typical * family.variance(mean), _room(family, mean, slope)
+        if room.min() < _AT_EDGE * room.max():
+            raise _out_of_range(family)
+        response, weight = eta + (groups.y - mean) / slope - groups.offset, groups.count * slope**2 / variance
+        problem = attrs.evolve(gaussian_problem(frame, response, weight, squares / variance), nobs=nobs)
+        solution = solve(problem, theta, reml, known and known / typical, fixed)
+        theta, linear = solution.theta, frame.x @ solution.params
+        nested = float(model.nested_variance(theta))
+        posterior = sites.given(model.matrix(theta), nested, sites.groups.sum(weight))
+        random = posterior.times(sites.groups.sum(weight * (response - linear))[:, None])[:, 0]
+        step = linear + groups.offset + random[sites.groups.index] - eta
+        if settled := bool(np.abs(step / room).max() < _SETTLED):
+            break
+        # A step that undoes most of the last one would start a cycle, so shorten those that follow.
+        length = length / 2 if step @ previous < -0.5 * previous @ previous else min(1.0, 1.25 * length)
+        eta, previous = _advance(family, eta, length * step), step
+    if not settled and room.min() < _NEAR_EDGE * room.max():
+        raise _out_of_range(family)
+    unknown = solution.dispersion * posterior.variances() @ sites.groups.sum(groups.count) / frame.total
+    return Linearised(solution, settled, known or typical * solution.dispersion, float(unknown))
+
+
+def _scatter(frame: ModelFrame, estimated: bool) -> tuple[Array, float]:
+    """The sum of squares within each group (G,), and the number of observations.
+
+    A dispersion compares counts with their binomial variance, so for it a row with `trials` is one observation.
+    """
+    sample, groups = frame.sample, frame.groups
+    if sample.trials is None or not estimated:
+        return groups.squares, frame.total
+    squares = sample.trials * (sample.y[0] / sample.trials - groups.y[sample.group]) ** 2
+    return np.bincount(sample.group, squares, len(groups.y)).astype(float), len(squares)
+
+
+def _room(family: Family, mean: Array, slope: Array) -> Array:
+    """About how far each predictor (G,) is from giving an invalid mean; 1 where none can."""
+    unbounded = family.name == "gaussian" or family.link.name == "logit"
+    return np.ones_like(mean) if unbounded else family.variance(mean) / slope
+
+
+def _advance(family: Family, eta: Array, step: Array) -> Array:
+    """Move the linear predictor (G,) as far along a step as keeps every mean valid."""
+    if family.link.name != "identity":
+        step = step * min(1.0, _LONGEST / np.abs(step).max())
+    for _ in range(30):
+        if family.valid(family.link.inverse(eta + step / 0.9)).all():
+            return eta + step
+        step = step / 2
+    raise _out_of_range(family)
+
+
+def _out_of_range(family: Family) -> ModelError:
+    if family.link.name == "logit":
+        return ModelError(
+            "PQL diverged: the random effects grew until they fitted the outcome exactly. "
+            "Fix the dispersion, or use a simpler structure or estimator='gee'."
+        )
+    what = "risks outside (0, 1)" if family.name == "binomial" else "means that are not positive"
+    return ModelError(
+        f"Under the {family.link.name} link the predicted random effects lead to {what}. "
+        "Use the canonical link, or estimator='gee', which has no random effects."
+    )

@@ -1,0 +1,102 @@
+"""A solved multivariate model, carried back to the user's coordinates."""
+
+from functools import partial
+
+import numpy as np
+
+from crtfit.plugin import Array, ClusterEffects, Estimate, Likelihood, Segments, Working
+from crtfit_mlmm.checks import thin_overlaps
+from crtfit_mlmm.em import Free
+from crtfit_mlmm.icc import correlations, iccs
+from crtfit_mlmm.posterior import Posterior
+
+
+def estimate(found: Posterior, free: Free, converged: bool) -> Estimate:
+    cells, at = found.cells, found.at
+    frame, p, k = cells.frame, cells.p, len(cells.unit)
+    x, own = cells.mean[:, :p], found.precision[cells.pattern]
+    sums = cells.count[:, None, None] * x[:, None, :]
+    xx = cells.scatter[:, :p, :p] + x[:, :, None] * sums
+    ex = found.to_residual @ cells.scatter[:, :, :p] + found.errors[:, :, None] * sums
+    information = cells.by_cluster.gram(own.reshape(-1, k * k), xx.reshape(-1, p * p))
+    information = information.reshape(-1, k, k, p, p).swapaxes(2, 3).reshape(-1, k * p, k * p)
+    information = information - found.zx.mT @ found.effect_variance @ found.zx
+    back = np.kron(found.to_residual[:, p:] / cells.unit, frame.inverse_basis)
+
+    scale = np.outer(cells.unit, cells.unit)
+    cluster, residual = at.cluster * scale, at.residual * scale
+    between, within = correlations(at.cluster, at.residual)
+    constant = cells.sizes.sum(axis=0) @ np.log(2 * np.pi * cells.unit**2)
+    return Estimate(
+        (cells.shift - cells.unit[:, None] * at.root @ found.to_residual[:, :p] @ frame.basis.T).ravel(),
+        cells.by_cluster.sum(own @ ex).reshape(-1, k * p) @ back,
+        back.T @ information @ back,
+        converged=converged,
+        method="Multivariate linear mixed model by maximum likelihood",
+        dispersion=residual.item() if k == 1 else 1.0,
+        components={"cluster": _plain(cluster), "residual": _plain(residual)},
+        correlations={"icc": between.item()} if k == 1 else {"icc": between, "within_subject": within},
+        notes=_notes(at.spread) if free.cluster else (),
+        warnings=thin_overlaps(cells) if free.residual else (),
+        likelihood=Likelihood(float(-(found.deviance + constant) / 2), k * p + sum(free) * k * (k + 1) // 2),
+        working=partial(working, found),
+        iccs=partial(iccs, found, free),
+        effects=partial(effects, found),
+        nobs=frame.observations,
+        n_outcomes=k,
+    )
+
+
+def _plain(matrix: Array) -> Array | float:
+    return matrix.item() if len(matrix) == 1 else matrix
+
+
+def _notes(spread: Array) -> tuple[str, ...]:
+    rank, k = np.count_nonzero(spread), len(spread)
+    if rank == k:
+        return ()
+    what = (
+        "The cluster variance is estimated as zero."
+        if k == 1
+        else f"The between-cluster covariance is estimated as singular, of rank {rank} for {k} outcomes: "
+        "some combination of the outcomes varies no more between clusters than chance allows."
+    )
+    return (f"{what} The errors of the ICCs come from the expected information.",)
+
+
+def effects(found: Posterior) -> ClusterEffects:
+    """Best linear unbiased predictions, with errors that allow for estimating β (Henderson 1975)."""
+    cells, h = found.cells, found.effect_variance
+    through_beta, back = h @ found.zx, cells.unit[:, None] * found.at.root
+    error = back @ (h + through_beta @ np.linalg.inv(found.information) @ through_beta.mT) @ back.T
+    names = [f"{name}~cluster" for name in cells.frame.outcomes] if len(back) > 1 else ["cluster"]
+    return ClusterEffects(
+        [(name, None) for name in names],
+        (found.mean * found.at.spread) @ back.T,
+        np.sqrt(np.maximum(np.diagonal(error, 0, 1, 2), 0)),
+    )
+
+
+def working(found: Posterior) -> Working:
+    """The model in a basis of each cell's [1, X], once for each outcome that the cell has.
+
+    Each outcome is divided by its residual standard deviation, or CR2 would depend on the outcomes' units.
+    """
+    cells, at, p = found.cells, found.at, found.cells.p
+    frame, sd = cells.frame, np.sqrt(np.diagonal(at.residual))
+    residual = cells.rows @ (at.root @ found.to_residual).T / sd
+    rows = np.column_stack([np.ones(len(residual)), cells.rows[:, :p], residual])
+    short = cells.by_cell.shorten(np.sqrt(frame.groups.count[cells.order, None]) * rows)
+    needed = np.count_nonzero(short[:, :, : 1 + p], axis=2) > 0
+    cell, row, outcome = np.nonzero(needed[:, :, None] & cells.observed[cells.pattern, None, :])
+
+    clusters = Segments.of(cells.by_cluster.index[cell])
+    which = np.eye(len(sd))[outcome] / sd
+    x = (which / cells.unit)[:, :, None] * (short[cell, row, 1 : 1 + p] @ frame.inverse_basis)[:, None, :]
+    columns = [short[cell, row, 0], short[cell, row, 1 + p + outcome], 1 + cell * short.shape[1] + row]
+    z, residual, person = np.moveaxis(clusters.pad(np.column_stack(columns)), 2, 0)
+    factor = clusters.pad(which) @ at.root
+    shared = z[:, :, None] * factor * at.spread
+    covariance = shared @ shared.mT + (factor @ factor.mT) * (person[:, :, None] == person[:, None, :])
+    covariance += np.eye(person.shape[1]) * (person == 0)[:, None, :]
+    return Working(clusters.pad(x.reshape(len(x), -1)), residual, covariance)

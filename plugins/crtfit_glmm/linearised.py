@@ -23,8 +23,9 @@ from crtfit_glmm.posterior import Sites
 
 #: A canonical link needs about 10. Others converge slowly where a mean is near the edge of its range.
 _MOST_STEPS = 600
-#: The change in the linear predictor at which to stop, as a share of `_room`.
-_SETTLED = 1e-8
+#: The change in the linear predictor at which to stop, as a share of `_room`; the second holds once
+#: rounding, as with large counts, keeps the changes from shrinking.
+_SETTLED, _STALLED = 1e-8, 1e-6
 #: The longest step on a log or logit scale. The linearisation says nothing about points further off.
 _LONGEST = 2.0
 #: A mean has reached the edge of its range with this share of the widest `_room`; or with the second, if it
@@ -66,7 +67,7 @@ def iterate(
         typical = float(family.link.slope(family.link.apply(overall)) ** 2 / family.variance(overall))
 
     previous: Array = np.zeros_like(eta)
-    theta, length = starting_values(model, held), 1.0
+    start, length = starting_values(model, held), 1.0
     for _ in range(_MOST_STEPS):
         mean, slope = family.link.inverse(eta), family.link.slope(eta)
         variance, room = typical * family.variance(mean), _room(family, mean, slope)
@@ -74,17 +75,19 @@ def iterate(
             raise _out_of_range(family)
         response, weight = eta + (groups.y - mean) / slope - groups.offset, groups.count * slope**2 / variance
         problem = attrs.evolve(gaussian_problem(frame, response, weight, squares / variance), nobs=nobs)
-        solution = solve(problem, theta, reml, known and known / typical, fixed)
+        solution = solve(problem, start, reml, known and known / typical, fixed)
         theta, linear = solution.theta, frame.x @ solution.params
         nested = float(model.nested_variance(theta))
         posterior = sites.given(model.matrix(theta), nested, sites.groups.sum(weight))
         random = posterior.times(sites.groups.sum(weight * (response - linear))[:, None])[:, 0]
         step = linear + groups.offset + random[sites.groups.index] - eta
-        if settled := bool(np.abs(step / room).max() < _SETTLED):
+        size = np.abs(step / room).max()
+        if settled := bool(size < _SETTLED or 0 < np.abs(previous / room).max() <= size < _STALLED):
             break
         # A step that undoes most of the last one would start a cycle, so shorten those that follow.
         length = length / 2 if step @ previous < -0.5 * previous @ previous else min(1.0, 1.25 * length)
         eta, previous = _advance(family, eta, length * step), step
+        start = start + length * (theta - start)
     if not settled and room.min() < _NEAR_EDGE * room.max():
         raise _out_of_range(family)
     unknown = solution.dispersion * posterior.variances() @ sites.groups.sum(groups.count) / frame.total

@@ -170,6 +170,16 @@ def test_large_counts_converge(estimator):
     assert result.params["trt"] == pytest.approx(linear.params["trt"], abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:PQL is biased", "ignore:Few clusters")
+def test_pql_settles_where_scoring_overshoots_or_rounding_remains():
+    shared = {"ragged": True, "cohort": True, "cluster": 3.0}
+    small = wedge(10, 4, 3, seed=142, cell=0.2, slope=0.5, person=3, **shared)
+    large = wedge(10, 4, 40, seed=201, cell=0.0, person=0, **shared)
+    mean = "~ period + trt | decay(cluster, period)"
+    assert fit("pql", f"event {mean}", small).converged
+    assert fit("pql", f"visits {mean} + slope(trt) + nested(person)", large, "poisson").converged
+
+
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_units_do_not_matter_under_a_log_link(factor):
     plain, scaled = (

@@ -21,13 +21,19 @@ from crtfit._errors import (
 if TYPE_CHECKING:
     from crtfit import datasets as datasets
     from crtfit._fitting import fit as fit
+    from crtfit._inference.compare import compare as compare
     from crtfit._io.read import read as read
+    from crtfit._planning.design import Design as Design
+    from crtfit._planning.scenario import Scenario as Scenario
     from crtfit._results.fit import Fit as Fit
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Design": "_planning.design",
     "Fit": "_results.fit",
+    "Scenario": "_planning.scenario",
+    "compare": "_inference.compare",
     "fit": "_fitting",
     "read": "_io.read",
 }

@@ -1,0 +1,1 @@
+"""Planning a trial: designs, scenarios, power, sample size and efficiency."""

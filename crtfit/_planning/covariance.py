@@ -1,0 +1,184 @@
+"""The covariance that a scenario states, by components or by correlations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from crtfit._errors import OptionError, check_number, listing
+from crtfit._families import Family
+from crtfit._planning.inputs import check_keys, floats, one_each, only_one, table
+from crtfit._structures.model import CovarianceModel
+from crtfit._types import Array
+
+
+@attrs.frozen(eq=False)
+class Covariance:
+    """One outcome's covariance within a cluster: residual · I + nested · (same unit) + Z G Z′.
+
+    Conditional: G and `nested` are on the link scale, and `residual` is σ², or 1 unless Gaussian.
+    Marginal: the whole is a correlation matrix, and a person's variance is `dispersion` · v(μ).
+    """
+
+    model: CovarianceModel
+    theta: Array  # (k,)
+    residual: Array  # (J,); it differs between periods only in a marginal `unstr`
+    marginal: bool
+    dispersion: float = 1.0
+
+    @property
+    def g(self) -> Array:
+        """G (q, q)."""
+        return self.model.matrix(self.theta)
+
+    @property
+    def nested(self) -> float:
+        return float(self.model.nested_variance(self.theta))
+
+    def z(self, treatment: Array) -> Array:
+        """Z (S, J, q) for sequences (S, J)."""
+        period = np.tile(np.arange(treatment.shape[1]), len(treatment))
+        return self.model.z(period, treatment.ravel()).reshape(*treatment.shape, -1)
+
+    @property
+    def semidefinite(self) -> bool:
+        """Whether every part is a covariance itself, so that the whole is valid at any size."""
+        values = np.linalg.eigvalsh(self.g)
+        return bool(min(values[0], self.nested) >= -1e-12 * max(values[-1], self.residual.max()))
+
+
+@attrs.frozen(eq=False)
+class JointCovariance:
+    """Several Gaussian outcomes: the covariances (K, K) of the cluster effects and of the errors."""
+
+    model: CovarianceModel
+    cluster: Array
+    residual: Array
+    marginal: bool = False
+
+    def separate(self, periods: int) -> tuple[Array, list[Covariance]]:
+        """T (K, K), and the covariances of the K independent outcomes that T mixes into these."""
+        root = np.linalg.cholesky(self.residual)
+        ratios, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, self.cluster).T))
+        parts = [np.full(self.model.own, ratio) for ratio in ratios.clip(0)]
+        return root @ vectors, [Covariance(self.model, theta, np.ones(periods), False) for theta in parts]
+
+
+def read_covariance(
+    model: CovarianceModel, family: Family, periods: int, outcomes: int, given: Mapping[str, Any]
+) -> Covariance | JointCovariance:
+    """From `components`, or from `correlations` with `sd` or `dispersion`."""
+    way, gaussian = only_one(given, ("components", "correlations")), family.name == "gaussian"
+    if way is None and model.parameters:
+        raise OptionError(
+            "A scenario needs components= (the variances of a mixed model) or correlations= (a marginal model), "
+            'such as correlations={"icc": 0.05}.'
+        )
+    values = table(way, given[way]) if way else {}
+    if "sd" in given and (way == "components" or not gaussian):
+        remedy = 'Give components["residual"].' if gaussian else "Its variance follows from its mean."
+        raise OptionError(f"sd= goes with the correlations of a Gaussian outcome. {remedy}")
+    if "dispersion" in given and (way == "components" or gaussian):
+        raise OptionError("dispersion= goes with the correlations of a binomial or Poisson outcome.")
+    if gaussian and way != "components" and "sd" not in given:
+        raise OptionError(
+            "With correlations, a Gaussian outcome needs sd=; sd=1 makes the effect standardised."
+        )
+    if outcomes > 1:
+        return _joint(model, family, outcomes, values, given.get("sd"))
+    if way == "components":
+        theta = model.from_components(values, also=("residual",) * gaussian)
+        _require("components", [*model.components(np.ones_like(theta)), *["residual"] * gaussian], values)
+        residual = check_number("residual", values.get("residual", 1.0), above=0)
+        return Covariance(model, theta, np.full(periods, residual), False)
+    if model.slope:
+        raise OptionError("slope() belongs to a mixed model. State it by components=, not correlations=.")
+    spread = check_number("sd", given.get("sd", 1.0), 1e-100, 1e100) ** 2
+    spread *= check_number("dispersion", given.get("dispersion", 1.0), above=0)
+    return marginal(model, correlation_parameters(model, values), periods, spread)
+
+
+def correlation_parameters(model: CovarianceModel, values: Mapping[str, Any]) -> Array:
+    """θ from a model's own correlations, or from `icc` and `cac` in their place."""
+    values, names = dict(values), list(model.correlations(np.ones(len(model.parameters))))
+    if "within_period" in names and only_one(values, ("icc", "within_period")) == "icc":
+        values["within_period"] = check_number("icc", values.pop("icc"), -1, 1)
+    if "cac" in values:
+        if "within_period" not in names:
+            raise OptionError(f"{model.structure.name}() has no cac. Use nex() or decay() in the formula.")
+        other = "decay" if "decay" in names else "between_period"
+        only_one(values, ("cac", other))
+        if not 0 <= (cac := check_number("cac", values.pop("cac"))) <= 1:
+            raise OptionError(f"cac must lie from 0 to 1, not {cac:g}.")
+        within = check_number("within_period", values.get("within_period", 0.0))
+        values[other] = cac if other == "decay" else cac * within
+    theta = model.from_correlations(values)
+    _require("correlations", names, values)
+    for p, value in zip(model.parameters, theta, strict=True):
+        if not p.variance and not p.lower <= value <= p.upper:
+            raise OptionError(f"{p.name!r} must lie between {p.lower:g} and {p.upper:g}, not {value:g}.")
+    for name, value in values.items():
+        if name != "decay" and np.abs(value).max() >= 1:
+            raise OptionError(f"The correlation {name!r} must lie between -1 and 1, not {value!r:.80}.")
+    return theta
+
+
+def marginal(model: CovarianceModel, theta: Array, periods: int, dispersion: float = 1.0) -> Covariance:
+    residual = np.full(periods, 1 - np.diagonal(model.matrix(theta)) - model.nested_variance(theta))
+    if residual.min() <= 1e-12:
+        raise OptionError(
+            "The correlations give no valid matrix: they leave a person no variance of their own. "
+            "within_period + within_subject - between_period must be below 1."
+        )
+    return Covariance(model, theta, residual, True, dispersion)
+
+
+def _require(kind: str, names: list[str], values: Mapping[str, Any]) -> None:
+    short = {"within_period": " (or icc)", "between_period": " (or cac)"}
+    if lacking := [name + short.get(name, "") for name in names if name not in values]:
+        raise OptionError(f"For this formula, {kind} also needs {listing(lacking)}.")
+
+
+def _joint(
+    model: CovarianceModel, family: Family, k: int, values: Mapping[str, Any], sd: Any
+) -> JointCovariance:
+    if not family.linear or model.structure.name != "exch" or model.slope or model.nested:
+        raise OptionError(
+            "Several outcomes must be Gaussian with the identity link, under exch(cluster) alone."
+        )
+    if sd is None:
+        check_keys("components table", values, {"cluster": True, "residual": True})
+        cluster, residual = (_square(name, values[name], k) for name in ("cluster", "residual"))
+    else:
+        # Yang's three ICCs: ρ₀, ρ₁ and ρ₂. A matrix `icc`, as a fit reports it, holds the first two.
+        whole = floats("icc", values.get("icc", 0)).ndim == 2
+        names = ["icc", "within_subject", *["between_outcomes"] * (not whole)]
+        check_keys("correlations table", values, dict.fromkeys(names, True))
+        if (scale := one_each("sd", sd, k, "outcome")).min() <= 0:
+            raise OptionError(f"sd must be above 0, not {scale.min():g}.")
+        sources = ("icc" if whole else "between_outcomes", "within_subject")
+        between, within = (_square(name, values[name], k, True) for name in sources)
+        if not whole:
+            np.fill_diagonal(between, one_each("icc", values["icc"], k, "outcome"))
+        np.fill_diagonal(within, 1)
+        cluster, residual = np.outer(scale, scale) * [between, within - between]
+    unit = 1 / np.sqrt(np.abs(np.diagonal(cluster)) + np.abs(np.diagonal(residual)) + 1e-300)
+    for name, matrix, floor in (("cluster", cluster, -1e-9), ("residual", residual, 1e-10)):
+        if np.linalg.eigvalsh(matrix * unit * unit[:, None])[0] < floor:
+            raise OptionError(
+                f"The inputs give no valid {name} covariance matrix: the outcomes are more strongly correlated "
+                "than their variances allow, or a variance is negative. Lower the correlations between outcomes."
+            )
+    return JointCovariance(model, cluster, residual)
+
+
+def _square(name: str, value: object, k: int, scalar: bool = False) -> Array:
+    matrix = floats(name, value)
+    if scalar and matrix.ndim == 0:
+        return np.full((k, k), matrix)
+    if matrix.shape != (k, k) or not np.allclose(matrix, matrix.T, rtol=1e-8, atol=0):
+        raise OptionError(
+            f"With {k} outcomes, {name} must be {'a number or ' * scalar}a symmetric {k}×{k} matrix."
+        )
+    return (matrix + matrix.T) / 2

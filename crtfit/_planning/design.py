@@ -1,0 +1,239 @@
+"""`Design`: who is treated when, and how many people are measured. Shapes: I clusters, J periods."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from crtfit._errors import OptionError, check_choice, check_count
+from crtfit._planning import sequences as patterns
+from crtfit._planning import words
+from crtfit._planning.cells import Kinds, check_cells, check_sampling
+from crtfit._planning.inputs import arguments, as_plain, check_keys, table
+from crtfit._types import Array
+
+_KINDS = ("matrix", "parallel", "crossover", "stepped_wedge", "staircase")
+_SAMPLING = dict.fromkeys(("size_cv", "cohort", "subclusters"), False)
+
+
+@attrs.frozen(eq=False, slots=False, repr=False, init=False)
+class Design:
+    """The layout of a trial.
+
+    Args:
+        treatment: Clusters × periods, from 0 (control) to 1 (the full effect); NaN is not observed.
+        size: People in a cell: one number, one for each cluster, or a matrix. 0 is not observed.
+        size_cv: The coefficient of variation of the clusters' sizes about `size`, taken as gamma.
+        cohort: Whether the same people are measured in every period.
+        subclusters: How many lasting sub-clusters share each cluster's people equally.
+
+    The named constructors take `clusters` as a total, shared equally or in the ratio `allocation`, or as a
+    list with a count for each sequence. They also take `size_cv`, `cohort` and `subclusters`.
+    """
+
+    treatment: Array  # (I, J), NaN where not observed
+    size: Array  # (I, J), 0 where not observed
+    size_cv: float
+    cohort: bool
+    subclusters: int | None
+    #: The constructor, as `kind`, and its arguments.
+    _inputs: dict[str, Any]
+
+    def __init__(
+        self,
+        treatment: Any,
+        size: Any = 20,
+        size_cv: float = 0.0,
+        cohort: bool = False,
+        subclusters: int | None = None,
+    ) -> None:
+        treated, sizes = check_cells(treatment, size)
+        sampling = check_sampling(sizes, size_cv, cohort, subclusters)
+        inputs = {"kind": "matrix", "treatment": treated, "size": np.array(size)}
+        inputs |= dict(zip(_SAMPLING, sampling, strict=True))
+        self.__attrs_init__(treated, sizes, *sampling, inputs)  # type: ignore[attr-defined]
+
+    @classmethod
+    def parallel(
+        cls,
+        clusters: Any,
+        size: Any = 20,
+        *,
+        periods: int = 1,
+        baseline: int = 0,
+        allocation: Any = None,
+        **sampling: Any,
+    ) -> "Design":
+        """A control and a treated arm, in that order, for `periods` after `baseline` untreated periods."""
+        own = {"kind": "parallel", "periods": periods, "baseline": baseline}
+        return cls._of(patterns.parallel(periods, baseline), clusters, allocation, size, sampling, own)
+
+    @classmethod
+    def crossover(
+        cls, clusters: Any, size: Any = 20, *, periods: int = 2, allocation: Any = None, **sampling: Any
+    ) -> "Design":
+        """Two sequences that switch in every period; the first starts under control."""
+        own = {"kind": "crossover", "periods": periods}
+        return cls._of(patterns.crossover(periods), clusters, allocation, size, sampling, own)
+
+    @classmethod
+    def stepped_wedge(
+        cls,
+        clusters: Any,
+        sequences: int,
+        size: Any = 20,
+        *,
+        before: int = 1,
+        after: int = 1,
+        step: int = 1,
+        transition: int = 0,
+        ramp: Any = None,
+        allocation: Any = None,
+        **sampling: Any,
+    ) -> "Design":
+        """Sequences that switch `step` periods apart.
+
+        The first has `before` control periods and the last has `after` treated ones. Each switch takes
+        `transition` unobserved periods; `ramp` lists the share of the effect in the first treated periods.
+        """
+        ends = check_count("before", before, 0), check_count("after", after, 0)
+        rows = patterns.stepped(sequences, *ends, step, transition, ramp, complete=True)
+        own = {"kind": "stepped_wedge", "sequences": sequences, "before": before, "after": after}
+        own |= {"step": step, "transition": transition, "ramp": ramp}
+        return cls._of(rows, clusters, allocation, size, sampling, own)
+
+    @classmethod
+    def staircase(
+        cls,
+        clusters: Any,
+        sequences: int,
+        size: Any = 20,
+        *,
+        before: int = 1,
+        after: int = 1,
+        step: int = 1,
+        transition: int = 0,
+        ramp: Any = None,
+        allocation: Any = None,
+        **sampling: Any,
+    ) -> "Design":
+        """A stepped wedge in which each cluster is observed only `before` and `after` its switch."""
+        ends = check_count("before", before), check_count("after", after)
+        rows = patterns.stepped(sequences, *ends, step, transition, ramp, complete=False)
+        own = {"kind": "staircase", "sequences": sequences, "before": before, "after": after}
+        own |= {"step": step, "transition": transition, "ramp": ramp}
+        return cls._of(rows, clusters, allocation, size, sampling, own)
+
+    @classmethod
+    def _of(
+        cls,
+        rows: Array,
+        clusters: Any,
+        allocation: Any,
+        size: Any,
+        sampling: dict[str, Any],
+        own: dict[str, Any],
+    ) -> "Design":
+        check_keys("design", sampling, _SAMPLING | dict.fromkeys(own.keys() - {"kind"}, False))
+        design = cls(
+            rows.repeat(patterns.allocate(clusters, allocation, len(rows)), axis=0), size, **sampling
+        )
+        del design._inputs["treatment"]
+        design._inputs.update(as_plain(own | {"clusters": clusters, "allocation": allocation}))
+        return design
+
+    @classmethod
+    def from_data(
+        cls,
+        data: Any,
+        *,
+        cluster: str = "cluster",
+        period: str | None = None,
+        treatment: str = "trt",
+        treated: Any = None,
+        nested: str | None = None,
+        trials: str | None = None,
+    ) -> "Design":
+        """The design of an existing trial, with its own sizes.
+
+        `treated` is the treated condition's label, `nested` the column of people or sub-clusters, and
+        `trials` the column that counts the people in a row.
+        """
+        from crtfit._planning.pilot import layout_of_data
+
+        return cls(**layout_of_data(data, cluster, period, treatment, treated, nested, trials))
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Design":
+        """The design that plain values state: `kind` names a constructor, and the rest are its arguments."""
+        given = table("the design", values)
+        if "kind" not in given and "treatment" not in given:
+            raise OptionError(f"The design needs a kind ({', '.join(_KINDS[1:])}) or a treatment matrix.")
+        kind = check_choice("design", str(given.pop("kind", "matrix")).replace("-", "_"), _KINDS)
+        build = cls if kind == "matrix" else getattr(cls, kind)
+        check_keys(f"{kind} design", given, arguments(build) | _SAMPLING)
+        return build(**given)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The inputs as plain values, for `from_dict`."""
+        return as_plain(self._inputs)
+
+    @property
+    def input_names(self) -> list[str]:
+        """What `replace` can change."""
+        kind = self._inputs["kind"]
+        own = ["treatment", "size", "clusters"] if kind == "matrix" else arguments(getattr(Design, kind))
+        return [*own, *_SAMPLING]
+
+    def replace(self, **changes: Any) -> "Design":
+        """The same design with other inputs. A new total of `clusters` keeps the sequences' ratio."""
+        check_keys("design", changes, dict.fromkeys(self.input_names, False))
+        inputs = self._inputs | changes
+        if "clusters" not in changes:
+            return self.from_dict(inputs)
+        kinds = self.kinds
+        if inputs["kind"] == "matrix" and "treatment" in changes:
+            raise OptionError("A new treatment matrix has its own number of clusters. Leave out clusters.")
+        ratio = np.bincount(kinds.sequence_of) if np.isscalar(changes["clusters"]) else None
+        by_cluster = "size" not in changes and np.shape(inputs["size"])[:1] == (self.n_clusters,)
+        if by_cluster or inputs["kind"] == "matrix":
+            rows = kinds.sequences.repeat(patterns.allocate(changes["clusters"], ratio, len(kinds.sequences)))
+        if by_cluster:
+            if len(kinds.count) > len(kinds.sequences):
+                raise OptionError(
+                    "The clusters of a sequence differ in size, so the sizes of another number of clusters are "
+                    "not known. State them by mean and spread first: design.replace(size=..., size_cv=...)."
+                )
+            inputs["size"] = self.size[rows]
+        if inputs["kind"] == "matrix":
+            inputs["treatment"] = self.treatment[rows]
+            del inputs["clusters"]
+        elif "allocation" not in changes and (ratio is None or isinstance(self._inputs["clusters"], list)):
+            inputs["allocation"] = ratio
+        return self.from_dict(inputs)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.treatment)
+
+    @property
+    def n_periods(self) -> int:
+        return self.treatment.shape[1]
+
+    @property
+    def mean_size(self) -> float:
+        """The mean number of people in an observed cell."""
+        return float(self.size[self.size > 0].mean())
+
+    @cached_property
+    def kinds(self) -> Kinds:
+        """The clusters that share a sequence and sizes, and so share the work."""
+        return Kinds.of(self.treatment, self.size)
+
+    def __repr__(self) -> str:
+        return repr(words.design_summary(self))
+
+    def _repr_html_(self) -> str:
+        return words.design_summary(self)._repr_html_()

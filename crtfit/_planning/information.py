@@ -1,0 +1,76 @@
+"""What one cluster tells about the coefficients, from one row for each cell.
+
+Leading axes, shown as `...`, run over kinds of cluster and whatever else is stacked.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crtfit._algebra.products import Products, Solved
+from crtfit._planning.cells import units
+from crtfit._planning.covariance import Covariance
+from crtfit._types import Array
+
+
+class Clusters(NamedTuple):
+    """Cells standardised so that a person's row has the covariance that a `Covariance` states."""
+
+    x: Array  # (..., J, p), X times √w
+    #: (..., J), what multiplies a random effect: √w in a conditional model and 1 in a marginal one.
+    load: Array
+    treatment: Array  # (C, J), with 0 where not observed
+    size: Array  # (..., J)
+    cohort: bool = False
+    subclusters: int | None = None
+
+    @property
+    def units(self) -> tuple[Array, Array]:
+        return units(self.size, self.cohort, self.subclusters)
+
+
+def _nested(clusters: Clusters, covariance: Covariance) -> tuple[Array, Array]:
+    """Sherman–Morrison for each sort of unit: R⁻¹ = diag − k uu′, with u (..., L, J) and k (..., L)."""
+    load = clusters.load[..., None, :]
+    u = clusters.units[1] * load / covariance.residual
+    return u, covariance.nested / (1 + covariance.nested * (u * load).sum(axis=-1))
+
+
+def solve(clusters: Clusters, covariance: Covariance) -> Solved:
+    """The cross-products of [Z, X] through V⁻¹."""
+    z = covariance.z(clusters.treatment) * clusters.load[..., None]
+    columns = np.concatenate([z, clusters.x], axis=-1)
+    products = columns.mT @ (columns * (clusters.size / covariance.residual)[..., None])
+    if covariance.nested:
+        u, k = _nested(clusters, covariance)
+        sums = u @ columns
+        products = products - sums.mT @ (sums * (clusters.units[0] * k)[..., None])
+    return Products(products, z.shape[-1]).solve(covariance.g)
+
+
+def positive_definite(clusters: Clusters, covariance: Covariance) -> bool:
+    """Whether every cluster's matrix is, in a marginal model whose parts need not be."""
+    count, rows = clusters.units
+    if (1 + covariance.nested * (rows / covariance.residual).sum(axis=-1))[count > 0].min() <= 1e-10:
+        return False
+    try:
+        return bool(np.linalg.eigvals(solve(clusters, covariance).core).real.min() > 1e-10)
+    except np.linalg.LinAlgError:
+        return False
+
+
+def information(clusters: Clusters, truth: Covariance, working: Covariance | None = None) -> Array:
+    """B = D′V⁻¹D and the variance of the score, stacked as (2, ..., p, p). They are equal without `working`."""
+    if working is None:
+        bread = solve(clusters, truth).by_cluster()
+        return np.broadcast_to(bread, (2, *bread.shape))
+    solved, (count, rows), (u, k) = solve(clusters, working), clusters.units, _nested(clusters, working)
+    left = clusters.x - working.z(clusters.treatment) @ solved.effects[..., solved.products.q :]
+    # A person's row of V⁻¹D, for each sort of unit and period: (..., L, J, p).
+    weights = (left[..., None, :, :] - (k[..., None] * (u @ left))[..., None, :]) / working.residual[:, None]
+    totals = weights * rows[..., None]
+    own = (totals * (count[..., None] * truth.residual)[..., None]).mT @ weights
+    by_unit = totals.sum(axis=-2)
+    shared = truth.z(clusters.treatment).mT @ (totals * count[..., None, None]).sum(axis=-3)
+    meat = own.sum(axis=-3) + truth.nested * by_unit.mT @ (by_unit * count[..., None])
+    return np.stack([solved.by_cluster(), meat + shared.mT @ truth.g @ shared])

@@ -1,0 +1,156 @@
+"""A formula's mean model on a design's sequences. Shapes: S sequences, J periods, E effects."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from crtfit._data.aliasing import triangle
+from crtfit._data.exposure_time import with_exposure_time
+from crtfit._data.mean_model import MeanModel
+from crtfit._data.periods import named_like_time
+from crtfit._errors import ModelError, OptionError, listing, unknown
+from crtfit._formula.spec import ModelSpec
+from crtfit._planning.inputs import floats
+from crtfit._types import Array
+
+
+@attrs.frozen(eq=False)
+class Means:
+    """The terms in period and treatment. Arrays are zero in unobserved cells."""
+
+    #: The names of the treatment's column, and of the period's if the formula has one.
+    treatment: str
+    period: str | None
+    names: tuple[str, ...]
+    #: (S, J, p), an orthogonal basis of the mean model's columns.
+    x: Array
+    #: (S, J, E), each cell's share of each effect; E is 1, or the number of exposure times.
+    doses: Array
+    #: The exposure times (E,), and the first and last that are averaged; () and None for a constant effect.
+    times: tuple[int, ...]
+    window: tuple[int, int] | None
+    #: (E,), each effect's weight in what is tested.
+    weights: Array
+    #: (p,), what is tested, as a contrast of the coefficients in `names`, and in the basis `x`.
+    contrast: Array
+    tested: Array
+
+    def spans(self, values: Array, observed: Array) -> bool:
+        """Whether the mean model can fit `values` (S, J, K) in the observed cells."""
+        x, y = self.x[observed > 0], values[observed > 0]
+        return bool(np.abs(y - x @ (x.T @ y) / len(x)).max() <= 1e-6 * np.abs(y).max())
+
+
+def build_means(
+    spec: ModelSpec, sequences: Array, covariates: Collection[str], given: Mapping[str, Any]
+) -> Means:
+    spec = _without(spec, covariates)
+    treatment, period_name = _roles(spec)
+    observed = ~np.isnan(sequences)
+    sequence, period = np.nonzero(observed)
+    dose = sequences[observed]
+    if np.ptp(dose) == 0:
+        raise ModelError(
+            f"Every cell of the design has treatment {dose[0]:g}, so there is nothing to compare."
+        )
+    table = {treatment: dose if (dose % 1).any() else dose.astype(int)}
+    table |= {period_name: period + 1} if period_name else {}
+    labels = [f"of sequence {k + 1}" for k in range(len(sequences))]
+    table = with_exposure_time(spec, table, sequence, period, labels)
+    model, x = MeanModel.build(spec, table, len(dose))
+    if not np.isfinite(x).all():
+        raise spec.mean_span.error("The mean model is not finite in every cell. Periods count from 1.")
+    own = model.columns_of(treatment, alone=False)
+    try:
+        basis = np.linalg.inv(triangle(x, np.ones(len(x)), model.names))
+    except ModelError:
+        others = [k for k in range(x.shape[1]) if k not in own]
+        triangle(x[:, others], np.ones(len(x)), [model.names[k] for k in others])
+        raise ModelError(
+            "This design cannot separate the treatment from the period, as when all clusters switch together. "
+            "It needs periods in which clusters differ in treatment, or a simpler mean model."
+        ) from None
+    times: tuple[int, ...] = ()
+    doses = dose[:, None]
+    if spec.exposure_time:
+        exposure = np.asarray(table[spec.exposure_column])
+        times = tuple(np.unique(exposure[exposure > 0]).tolist())
+        doses = 1.0 * np.equal.outer(exposure, times)
+    orthogonal = x @ basis
+    coordinates = orthogonal.T @ doses / len(x)
+    if len(own) != doses.shape[1] or np.abs(orthogonal @ coordinates - doses).max() > 1e-6:
+        raise spec.mean_span.error(
+            f"Planning needs one treatment effect, or one for each exposure time. Write {treatment} or "
+            f"exposure_time({treatment}) once, outside any interaction, and keep the intercept."
+        )
+    window, weights = _window(times, given.get("window"))
+    contrast = np.zeros(x.shape[1])
+    contrast[own] = np.linalg.solve((basis @ coordinates)[own].T, weights)
+    full = np.zeros((*sequences.shape, x.shape[1] + doses.shape[1]))
+    full[observed] = np.hstack([orthogonal, doses])
+    x, doses = full[..., : x.shape[1]], full[..., x.shape[1] :]
+    return Means(
+        treatment, period_name, model.names, x, doses, times, window, weights, contrast, contrast @ basis
+    )
+
+
+def _without(spec: ModelSpec, covariates: Collection[str]) -> ModelSpec:
+    """The formula less its covariates, which are independent of treatment and so leave its variance alone."""
+    if spec.offsets:
+        raise spec.locate("offset").error(
+            "A scenario has no offset. Give rate= as events per person in a period."
+        )
+    for name in covariates:
+        if name not in spec.covariates or name in (spec.period, spec.slope, spec.exposure_time):
+            raise OptionError(
+                f"covariates= describes further columns of the mean model, and {name!r} is not one."
+            )
+    dropped = {factor.text for factor in spec.factors if set(factor.columns) & set(covariates)}
+    terms = tuple(term for term in spec.terms if not any(x.expr in dropped for x in term.factors))
+    uses = {factor.text: set(factor.columns) for factor in spec.factors}
+    for term in set(spec.terms) - set(terms):
+        if any(uses.get(x.expr, set()) - set(covariates) for x in term.factors):
+            raise spec.mean_span.error(
+                f"In a scenario a covariate cannot interact with the design, as in {term}."
+            )
+    factors = tuple(factor for factor in spec.factors if factor.text not in dropped)
+    return attrs.evolve(spec, terms=terms, factors=factors) if dropped else spec
+
+
+def _roles(spec: ModelSpec) -> tuple[str, str | None]:
+    """The columns of the treatment and of the period."""
+    rest, period = [name for name in spec.covariates if name != spec.period], spec.period
+    if period is None and len(rest) > 1 and (period := next(filter(named_like_time, rest), None)):
+        rest.remove(period)
+    if spec.cluster in rest:
+        raise spec.mean_span.find(spec.cluster).error("A scenario cannot have fixed effects for clusters.")
+    if not rest:
+        raise spec.mean_span.error("The mean model needs the treatment, as in: y ~ period + trt.")
+    if len(rest) > 1:
+        raise spec.mean_span.error(
+            f"Only one of {listing(map(repr, rest))} can be the treatment. Name the period in the structure, as "
+            f"{spec.term(spec.structure, spec.period or 'period')}, and describe any other column as in "
+            'covariates={"age": {"effect": 0.1}}.'
+        )
+    if spec.slope not in (None, rest[0]):
+        raise spec.structure_span.find(str(spec.slope)).error(unknown("treatment", spec.slope, rest))
+    return rest[0], period
+
+
+def _window(times: tuple[int, ...], window: object) -> tuple[tuple[int, int] | None, Array]:
+    if not times:
+        if window is not None:
+            raise OptionError(
+                "window= averages over exposure times. Write exposure_time(trt) in the formula."
+            )
+        return None, np.ones(1)
+    ends = np.array([times[0], times[-1]]) if window is None else floats("window", window)
+    if ends.shape not in ((), (2,)) or not np.isin(ends, times).all() or ends.flat[0] > ends.flat[-1]:
+        raise OptionError(
+            f"window must be one exposure time, or a first and a last, among {listing(times)}; not {window!r}."
+        )
+    first, last = int(ends.flat[0]), int(ends.flat[-1])
+    inside = np.array([first <= time <= last for time in times])
+    return (first, last), inside / inside.sum()

@@ -1,0 +1,90 @@
+"""The treatment sequences (S, J) of the standard designs, and the clusters that each receives."""
+
+import numpy as np
+
+from crtfit import _limits
+from crtfit._errors import OptionError, check_count, listing
+from crtfit._planning.inputs import floats
+from crtfit._types import Array, Codes
+
+MOST_CLUSTERS = 100_000
+
+
+def check_periods(periods: int) -> int:
+    if periods > _limits.PERIODS:
+        raise OptionError(f"This design has {periods:,} periods; the limit is {_limits.PERIODS}.")
+    return periods
+
+
+def parallel(periods: object, baseline: object) -> Array:
+    before = check_count("baseline", int(baseline) if isinstance(baseline, bool) else baseline, 0)
+    period = np.arange(check_periods(before + check_count("periods", periods)))
+    return np.outer([0.0, 1.0], period >= before)
+
+
+def crossover(periods: object) -> Array:
+    return np.add.outer([0.0, 1.0], np.arange(check_periods(check_count("periods", periods, 2)))) % 2
+
+
+def stepped(
+    sequences: object, before: int, after: int, step: object, transition: object, ramp: object, complete: bool
+) -> Array:
+    """A stepped wedge if `complete`; else a staircase, observed only `before` and `after` each switch."""
+    count, stride = check_count("sequences", sequences, 2), check_count("step", step)
+    gap = check_count("transition", transition, 0)
+    periods = check_periods(before + (count - 1) * stride + gap + after)
+    since = np.arange(periods) - before - gap - stride * np.arange(count)[:, None]
+    doses = np.append([] if ramp is None else floats("ramp", ramp), 1.0)
+    treatment = np.where(since < 0, 0.0, doses[since.clip(0, len(doses) - 1)])
+    treatment[(since < 0) & (since >= -gap)] = np.nan
+    if not complete:
+        treatment[(since < -gap - before) | (since >= after)] = np.nan
+    return treatment
+
+
+def allocate(clusters: object, allocation: object, sequences: int) -> Codes:
+    """The clusters in each sequence (S,), from their total and a ratio, or from a list."""
+    if floats("clusters", clusters).ndim:
+        if allocation is not None:
+            raise OptionError("clusters lists each sequence's clusters, so leave out allocation.")
+        counts = _whole("clusters", clusters, sequences)
+        _check_total(int(counts.sum()))
+        return counts
+    total = _check_total(check_count("clusters", clusters, 2))
+    ratio = (
+        np.ones(sequences, dtype=int) if allocation is None else _whole("allocation", allocation, sequences)
+    )
+    ratio //= np.gcd.reduce(ratio)
+    if total % (unit := int(ratio.sum())):
+        near = [n * unit for n in (total // unit, total // unit + 1) if n]
+        how = "equally" if unit == sequences else f"as {':'.join(map(str, ratio))}"
+        raise OptionError(
+            f"{total} clusters cannot be shared {how} among {sequences} sequences. Use {listing(near, 'or')}, "
+            "or give clusters as a list with one count for each sequence."
+        )
+    return ratio * (total // unit)
+
+
+def _whole(name: str, value: object, sequences: int) -> Codes:
+    counts = floats(name, value)
+    if counts.shape != (sequences,) or (counts % 1).any() or counts.min() < 1 or counts.max() > MOST_CLUSTERS:
+        raise OptionError(
+            f"{name} must list {sequences} whole numbers from 1 to {MOST_CLUSTERS:,}, one for each sequence, "
+            f"not {value!r:.80}."
+        )
+    return counts.astype(int)
+
+
+def _check_total(total: int) -> int:
+    if total > MOST_CLUSTERS:
+        raise OptionError(f"This design has {total:,} clusters; the limit is {MOST_CLUSTERS:,}.")
+    return total
+
+
+def distinct(rows: Array) -> tuple[Codes, Codes]:
+    """The first of each distinct row (S,), in order of appearance, and each row's number among them (I,)."""
+    packed = np.ascontiguousarray(np.where(np.isnan(rows), -1.0, rows + 0.0))
+    keys = packed.view(f"V{packed.shape[1] * 8}").ravel()
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[index]

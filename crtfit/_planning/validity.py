@@ -1,0 +1,63 @@
+"""Refuse correlations that no trial of this design and these means could have."""
+
+import numpy as np
+from scipy import special
+
+from crtfit._errors import OptionError
+from crtfit._families import Family
+from crtfit._planning.covariance import Covariance
+from crtfit._planning.design import Design
+from crtfit._planning.information import Clusters, positive_definite
+from crtfit._types import Array
+
+
+def check_matrix(design: Design, covariance: Covariance, what: str = "correlations") -> None:
+    if not covariance.marginal or covariance.semidefinite:
+        return
+    size = design.kinds.size
+    blank = Clusters(
+        np.zeros((*size.shape, 0)), np.ones_like(size), 0 * size, size, design.cohort, design.subclusters
+    )
+    # In a cohort a negative person term is bounded by the visits, however many people there are.
+    bounded = design.cohort and np.linalg.eigvalsh(covariance.g)[0] >= -1e-12
+    if not positive_definite(blank, covariance) or (design.size_cv and not bounded):
+        where = "in the large clusters that size_cv allows" if design.size_cv else "at these sizes"
+        raise OptionError(
+            f"The {what} give no valid matrix {where}: it has a negative eigenvalue. Usually "
+            "0 ≤ between_period ≤ within_period, and between_period ≤ within_subject."
+        )
+
+
+def check_attainable(family: Family, covariance: Covariance, mean: Array) -> None:
+    """The Fréchet bounds on the correlation of two binary outcomes or counts, for cell means (S, J) or NaN."""
+    if not covariance.marginal or family.name == "gaussian" or covariance.dispersion != 1:
+        return
+    z = covariance.z(np.zeros((1, mean.shape[1])))[0]
+    between = z @ covariance.g @ z.T
+    first, second = mean[:, :, None], mean[:, None, :]
+    for rho in (between, between + covariance.nested * (1 - np.eye(len(z))))[: 1 + covariance.model.nested]:
+        a, b, value = np.broadcast_arrays(first, second, rho)
+        if family.name == "binomial":
+            logits = special.logit(a), special.logit(b)
+            low, high = -np.exp(-np.abs(np.add(*logits)) / 2), np.exp(-np.abs(np.subtract(*logits)) / 2)
+        else:
+            # Thinning reaches the root of the ratio of the means, so only what lies beyond needs the sum.
+            doubtful = ((value < 0) | (value > np.sqrt(np.minimum(a, b) / np.maximum(a, b)))) & (a + b < 200)
+            a, b, value = np.unique([a[doubtful], b[doubtful], value[doubtful]], axis=1)
+            low, high = _count_bounds(a, b)
+        if (wrong := (value > high + 1e-12) | (value < low - 1e-12)).any():
+            raise OptionError(
+                f"A correlation of {value[wrong][0]:.3g} is impossible between outcomes with means "
+                f"{a[wrong][0]:.3g} and {b[wrong][0]:.3g}: it must lie from {low[wrong][0]:.3g} to "
+                f"{high[wrong][0]:.3g}. Use a weaker correlation, or means that differ less."
+            )
+
+
+def _count_bounds(a: Array, b: Array) -> tuple[Array, Array]:
+    """The least and greatest correlations (n,) of Poisson counts, from E[XY] = Σ P(X > j, Y > k)."""
+    bounds = np.zeros((2, len(a)))
+    for i, (x, y) in enumerate(zip(a, b, strict=True)):
+        above = [special.pdtrc(np.arange(int(m + 8 * m**0.5 + 10)), m) for m in (x, y)]
+        bounds[:, i] = (np.add.outer(*above) - 1).clip(0).sum(), np.minimum.outer(*above).sum()
+    low, high = (bounds - a * b) / np.sqrt(a * b)
+    return low, high

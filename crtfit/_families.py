@@ -45,6 +45,7 @@ _EDGES = {
 }
 #: Beyond this a log or logit link would overflow, so the means stay as they are here.
 _FAR = 200.0
+_STEPS = 400
 
 
 class Root(NamedTuple):
@@ -105,9 +106,9 @@ class Family:
         """
         lower, upper = self.edges
         bounded = (self.name, self.link.name) in _EDGES
-        total = previous = np.zeros(x.shape[1])
-        length = 1.0
-        for iteration in range(400):
+        total: Array = np.zeros(x.shape[1])
+        previous, length = total, 1.0
+        for iteration in range(_STEPS + 1):
             step, size = propose(eta)
             change = x @ step
             reach = np.abs(change).max()
@@ -115,11 +116,11 @@ class Family:
             # Steps shrink with the distance to an edge, so there a short one need not mean a root.
             if size < tolerance and np.all(np.abs(change) < 1e-4 * room):
                 return Root(total, True, False)
-            if (at_edge := bounded and np.min(room) < 1e-10 * np.abs(eta).max()) or iteration == 399:
+            if (at_edge := bounded and np.min(room) < 1e-10 * np.abs(eta).max()) or iteration == _STEPS:
                 break
             # Aitken's factor (Irons and Tuck 1969) damps steps that swing and stretches those that crawl.
             turn = previous - step
-            length = length * (previous @ turn) / (turn @ turn) if iteration > 2 and turn @ turn > 0 else 1.0
+            length *= float(previous @ turn / (turn @ turn)) if iteration > 2 and turn @ turn > 0 else 0.0
             length = min(max(length, 0.02), 8.0) if length > 0 else 1.0
             if self.link.name != "identity" and length * reach > 3:
                 length = 3 / reach

@@ -45,7 +45,8 @@ def _by_class(rows: Rows, left: Array, right: Array, own: Array) -> Array:
     periods, clusters, units = rows.frame.model.periods, rows.clusters, rows.frame.groups.by_unit
 
     def totals(values: Array, by: Segments) -> Array:
-        return np.bincount(by.index * periods + rows.period, values, len(by) * periods).reshape(-1, periods)
+        flat = np.bincount(by.index * periods + rows.period, values, len(by) * periods)
+        return np.asarray(flat, dtype=float).reshape(-1, periods)
 
     sums = totals(left, clusters)[:, None, :, None] * totals(right, clusters)[:, None, None, :]
     if units is not None:

@@ -1,7 +1,6 @@
 """The standardised rows that a GEE works on: groups of like rows, or for `cpgee` the cells."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -9,7 +8,8 @@ import numpy as np
 from crtfit.plugin import Array, Codes, DataError, ModelError, ModelFrame, Segments, independent_fit, listing
 
 
-class Standardised(NamedTuple):
+@attrs.frozen(eq=False)
+class Standardised:
     """n rows, each the mean of `count` people."""
 
     design: Array  # D̃ = X μ′/√v, (n, p)

@@ -58,11 +58,6 @@ def solve(rows: Rows, correlations: Correlations, maee: bool) -> tuple[Array, St
             # Once the residuals have settled, following one minimum keeps the steps from cycling.
             raw = correlations.fit(sums, weights, last[0].raw if calls > 3 else None)
         state = _equations(rows, eta, at, dispersion, raw)
-        if not correlations.free and not np.array_equal(raw, state.theta):
-            raise ModelError(
-                "The fixed correlations give some cluster a working matrix that is singular, or nearly so, or "
-                "not positive definite. Fix them nearer to zero, or let them be estimated."
-            )
         score = state.scores.sum(axis=0)
         step = np.linalg.solve(state.information.sum(axis=0), score)
         # The step in standard errors, less what rounding in η can cause.
@@ -76,6 +71,12 @@ def solve(rows: Rows, correlations: Correlations, maee: bool) -> tuple[Array, St
     root = frame.family.solve(rows.x, rows.eta, propose, 1e-8)
     if root.at_edge:
         raise frame.family.edge_error()
+    # Shrinking must not quietly move a correlation that the user fixed.
+    if correlations.fixed and np.abs(correlations.hold(last[0].theta) - last[0].theta).max() > 1e-12:
+        raise ModelError(
+            "With the fixed correlations, some cluster's working matrix is not positive definite, or is nearly "
+            "singular. Fix them at other values, or let them be estimated."
+        )
     return rows.start + frame.basis @ root.change, last[0], root.converged
 
 

@@ -7,7 +7,7 @@ from crtfit_gee.rows import Rows, Standardised
 
 #: The least share of its variance that a negative term may leave any sum of a cluster's rows. Nearer to a
 #: singular matrix, the largest cluster would take nearly all the weight.
-_LEAST_SHARE = 0.1
+_LEAST_SHARE = 0.02
 _LEAST_RESIDUAL = 1e-4
 
 

@@ -1,0 +1,67 @@
+"""GEE against statsmodels, and its memory on a real trial of four million rows."""
+
+import numpy as np
+
+import crtfit
+from tests.benchmarks.harness import Row, agree, peak_bytes, timed
+from tests.support.shared import SHARED, real_trial
+from tests.support.trials import wedge
+
+
+def statsmodels_fit(data):
+    try:
+        import statsmodels.api as sm
+    except ImportError:
+        return None, None
+
+    def fit():
+        model = sm.GEE.from_formula(
+            "event ~ C(period) + trt",
+            "cluster",
+            data,
+            family=sm.families.Binomial(),
+            cov_struct=sm.cov_struct.Nested(),
+            dep_data=data[["period"]].to_numpy(),
+        )
+        return model.fit(cov_type="bias_reduced")
+
+    return timed(fit, least=1)
+
+
+def nested_exchangeable():
+    data, formula = wedge(24, 5, 100), "event ~ period + trt | nex(cluster, period)"
+
+    def fit():
+        result = crtfit.fit(formula, data, family="binomial", variance="MD")
+        return result.params["trt"], result.bse["trt"]
+
+    (ours, (estimate, error)), (other, peer) = timed(fit), statsmodels_fit(data)
+    # statsmodels has another moment estimator of the correlations, so the two agree only closely.
+    agree("GEE estimate", estimate, peer and peer.params["trt"], 0.01 * error)
+    agree("GEE error", error, peer and peer.bse["trt"], 0.01 * error)
+    work = "binary `nex` GEE with MD, 24 × 5 × 100 = 12,000 rows"
+    yield Row(work, ours, "statsmodels", other, 30)
+    yield Row(f"{work}, the higher target", ours, "statsmodels", other, 100)
+
+
+def four_million_rows():
+    counts = real_trial("hhn")
+    people = counts.loc[counts.index.repeat(counts["patients"])]
+    people = people.assign(screened=people.groupby(level=0).cumcount() < people["screened"].to_numpy())
+    people = people.drop(columns="patients").reset_index(drop=True)
+
+    def fit(data=people, **options):
+        formula = "screened ~ 0 + quarter + trt + early | nex(practice, quarter)"
+        result = crtfit.fit(formula, data, family="binomial", **options)
+        return np.concatenate([result.params, result.bse, list(result.correlations.values())])
+
+    agree("GEE on rows and on counts", np.abs(fit() - fit(counts, trials="patients")).max(), 0.0, 1e-10)
+    memory = peak_bytes(fit) + people.memory_usage(deep=True).sum()
+    work = f"peak memory of `gee` on Heart Health Now's {len(people):,} rows, the table included"
+    yield Row(work, memory, "the limit", 2e9, 1, "B")
+
+
+def rows():
+    yield from nested_exchangeable()
+    if (SHARED / "data" / "hhn.csv").exists():
+        yield from four_million_rows()

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from crtfit._algebra.deviance import deviance
+from crtfit._algebra.deviance import Deviance, deviance
 from crtfit._algebra.problem import gaussian_problem
 from crtfit._algebra.products import Products
 from crtfit._algebra.search import starting_values
@@ -26,18 +26,26 @@ def check_identified(
     `fixed` (k,) is NaN where a parameter is free, and `residual` says whether σ² is. `nobs` replaces the
     frame's total as the number of observations.
     """
-    model, count, free = frame.model, frame.groups.count, np.append(np.isnan(fixed), residual)
-    if not free[:-1].any():
+    model, count = frame.model, frame.groups.count
+    if not np.isnan(fixed).any():
         return
     # The information does not depend on the outcome, so any that leaves a residual will do.
     products = Products.stack([gaussian_problem(frame, 0 * count, count, count).products])
     df = (frame.total if nobs is None else nobs) - reml * frame.x.shape[1]
     found = deviance(products, model, starting_values(model, fixed)[None], df, np.ones(1), reml)
-    lost = unidentified(found.local.information[:, free][:, :, free], found.potential[:, free])[0]
+    lost = lost_parameters(model, found, fixed, residual)[0]
     if lost.any():
-        raise identification_error(
-            frame.spec, model, np.array([*model.names, "residual"])[free][lost].tolist()
-        )
+        raise identification_error(frame.spec, model, np.array([*model.names, "residual"])[lost].tolist())
+
+
+def lost_parameters(model: CovarianceModel, found: Deviance, fixed: Array, residual: bool) -> Mask:
+    """Which free entries of θ, and then σ² if `residual` frees it, have no information, (R, k + 1)."""
+    # The shape of a variance that is fixed at zero has no effect, and needs no information.
+    shapes = np.array([*(not p.variance for p in model.parameters), False])
+    asked = np.append(np.isnan(fixed), residual) & ~(shapes & (found.potential[0] == 0) & (fixed == 0).any())
+    lost = np.zeros(found.potential.shape, dtype=bool)
+    lost[:, asked] = unidentified(found.local.information[:, asked][:, :, asked], found.potential[:, asked])
+    return lost
 
 
 def unidentified(information: Array, potential: Array) -> Mask:

@@ -76,6 +76,13 @@ def test_fixing_a_component_at_its_estimate_changes_nothing(estimator, options):
 
 
 @both
+def test_a_variance_fixed_at_zero_leaves_the_independent_fit(estimator):
+    held = fit(estimator, "event ~ period + trt | decay(cluster, period)", fixed={"cluster_period": 0})
+    plain = fit(estimator, "event ~ period + trt | ind(cluster, period)")
+    np.testing.assert_allclose([held.params, held.bse], [plain.params, plain.bse], atol=1e-7)
+
+
+@both
 def test_pickles_with_everything_that_is_computed_later(estimator):
     result = fit(estimator, "event ~ period + trt | exch(cluster, period) + slope(trt)")
     copy = pickle.loads(pickle.dumps(result))

@@ -24,6 +24,10 @@ if TYPE_CHECKING:
     from crtfit._inference.compare import compare as compare
     from crtfit._io.read import read as read
     from crtfit._planning.design import Design as Design
+    from crtfit._planning.efficiency import relative_efficiency as relative_efficiency
+    from crtfit._planning.grid import power_grid as power_grid
+    from crtfit._planning.power import power as power
+    from crtfit._planning.sample_size import sample_size as sample_size
     from crtfit._planning.scenario import Scenario as Scenario
     from crtfit._results.fit import Fit as Fit
 
@@ -35,7 +39,11 @@ _HOMES = {
     "Scenario": "_planning.scenario",
     "compare": "_inference.compare",
     "fit": "_fitting",
+    "power": "_planning.power",
+    "power_grid": "_planning.grid",
     "read": "_io.read",
+    "relative_efficiency": "_planning.efficiency",
+    "sample_size": "_planning.sample_size",
 }
 
 __all__ = [

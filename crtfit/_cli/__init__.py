@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Sequence
 
 import crtfit
-from crtfit._cli import fit, plugins
+from crtfit._cli import fit, plugins, power
 
-_COMMANDS = {"fit": fit, "plugins": plugins}
+_COMMANDS = {"fit": fit, "power": power, "plugins": plugins}
 
 
 def parser() -> argparse.ArgumentParser:

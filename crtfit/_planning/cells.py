@@ -31,7 +31,7 @@ class Kinds(NamedTuple):
     sequence_of: Codes  # (I,)
     sequence: Codes  # (C,)
     size: Array  # (C, J)
-    count: Array  # (C,), how many clusters are of each kind
+    clusters: Array  # (C,), how many clusters are of each kind
 
     @classmethod
     def of(cls, treatment: Array, size: Array) -> "Kinds":

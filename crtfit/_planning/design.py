@@ -51,9 +51,9 @@ class Design:
     ) -> None:
         treated, sizes = check_cells(treatment, size)
         sampling = check_sampling(sizes, size_cv, cohort, subclusters)
-        inputs = {"kind": "matrix", "treatment": treated, "size": np.array(size)}
+        inputs: dict[str, Any] = {"kind": "matrix", "treatment": treated, "size": np.array(size)}
         inputs |= dict(zip(_SAMPLING, sampling, strict=True))
-        self.__attrs_init__(treated, sizes, *sampling, inputs)  # type: ignore[attr-defined]
+        self.__attrs_init__(treated, sizes, *sampling, inputs)
 
     @classmethod
     def parallel(
@@ -201,17 +201,17 @@ class Design:
         if by_cluster or inputs["kind"] == "matrix":
             rows = kinds.sequences.repeat(patterns.allocate(changes["clusters"], ratio, len(kinds.sequences)))
         if by_cluster:
-            if len(kinds.count) > len(kinds.sequences):
+            if len(kinds.clusters) > len(kinds.sequences) or changes.keys() & {"allocation", "sequences"}:
                 raise OptionError(
-                    "The clusters of a sequence differ in size, so the sizes of another number of clusters are "
+                    "The sizes are stated cluster by cluster, so those of another number of clusters are "
                     "not known. State them by mean and spread first: design.replace(size=..., size_cv=...)."
                 )
-            inputs["size"] = self.size[rows]
+            inputs["size"] = np.asarray(inputs["size"])[rows]
         if inputs["kind"] == "matrix":
             inputs["treatment"] = self.treatment[rows]
             del inputs["clusters"]
         elif "allocation" not in changes and (ratio is None or isinstance(self._inputs["clusters"], list)):
-            inputs["allocation"] = ratio
+            inputs["allocation"] = None if ratio is None else self._inputs["clusters"]
         return self.from_dict(inputs)
 
     @property

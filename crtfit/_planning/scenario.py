@@ -97,9 +97,7 @@ class Scenario:
         count, noun = (k, "outcome") if k > 1 else (len(means.weights), "exposure time")
         effects = natural.read_effect(chosen, control, count, noun, given).reshape(-1, k)
         covariance = read_covariance(model, chosen, periods, k, given)
-        self.__attrs_init__(  # type: ignore[attr-defined]
-            spec, design, chosen, covariance, means, control, effects, further, given
-        )
+        self.__attrs_init__(spec, design, chosen, covariance, means, control, effects, further, given)
         self._check()
 
     def _check(self) -> None:

@@ -1,0 +1,146 @@
+"""Find the power of a planned trial, or the size that it needs."""
+
+import argparse
+from typing import Any
+
+import crtfit
+from crtfit._cli import common
+from crtfit._errors import OptionError
+
+#: For each group of flags, the help of each. A list is written 1,2,3 or in JSON's notation.
+_DESIGN = {
+    "design": "parallel (default), crossover, stepped-wedge, staircase, or a treatment matrix as [[0,1],...]",
+    "clusters": "the total, or one count for each sequence; not needed when solved for",
+    "size": "people in each cluster-period; not needed when solved for",
+    "size_cv": "the coefficient of variation of the clusters' sizes",
+    "allocation": "the sequences' shares of the clusters, as 1,2",
+    "sequences": "of a stepped wedge or staircase",
+    "periods": "of a parallel or crossover trial",
+    "baseline_periods": "untreated periods at the start of a parallel trial",
+    "before": "control periods before the first switch",
+    "after": "treated periods after the last switch",
+    "step": "periods between switches",
+    "transition": "unobserved periods at each switch",
+    "ramp": "the share of the effect in the first treated periods",
+    "subclusters": "sub-clusters in each cluster",
+}
+_SCENARIO = {
+    "family": "gaussian (default), binomial or poisson",
+    "link": "identity, logit or log; default: the canonical one",
+    "effect": "on the link scale; one for each outcome or exposure time",
+    **dict.fromkeys(("odds_ratio", "risk_ratio", "risk_difference", "rate_ratio"), "in place of --effect"),
+    "baseline": "the control condition on the link scale; one, or one for each period",
+    **dict.fromkeys(("prevalence", "rate"), "in place of --baseline"),
+    "sd": "a Gaussian outcome's standard deviation, with correlations",
+    "dispersion": "of a binomial or Poisson outcome, with correlations",
+    "window": "the first and last exposure time to average over",
+    "covariates": 'further columns of the mean model, as {"age": {"effect": 0.1}}',
+}
+_CORRELATIONS = {
+    "icc": "the (within-period) intracluster correlation",
+    "cac": "the cluster autocorrelation",
+    "within_subject": "the correlation within a person",
+}
+_OPTIONS = {
+    "alpha": "default: 0.05",
+    "df": "a number or normal; default: the clusters less 2 for each outcome",
+    "variance": "model (default) or CR3",
+    "test": "for several outcomes: omnibus (default), homogeneity, intersection-union or a matrix",
+    "unequal": "exact (default), second_order or fourth_order",
+    "working": "GEE's working structure, such as ind",
+    "working_correlations": 'its correlations, as {"icc": 0.05}',
+    "power": "the target; find the smallest trial that reaches it (default with --solve-for: 0.8)",
+    "solve_for": "clusters (default with --power), size or effect",
+}
+
+
+def _value(text: str) -> Any:
+    found = common.value(text)
+    if isinstance(found, str) and "," in text and "(" not in text:
+        return [common.value(part.strip()) for part in text.split(",")]
+    return found
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "formula", metavar="FORMULA", help='such as "y ~ period + trt | nex(cluster, period)"'
+    )
+    titles = {"design": _DESIGN, "outcome": _SCENARIO, "clustering": _CORRELATIONS, "analysis": _OPTIONS}
+    groups = {title: parser.add_argument_group(title) for title in titles}
+    for title, flags in titles.items():
+        for name, text in flags.items():
+            groups[title].add_argument(f"--{name.replace('_', '-')}", type=_value, metavar="X", help=text)
+    groups["design"].add_argument("--cohort", action="store_true", help="the same people in every period")
+    for group, flag, text in (
+        (
+            groups["clustering"],
+            "--correlation",
+            "any correlation of a marginal model, as between_period=0.02",
+        ),
+        (groups["clustering"], "--component", "a variance of a mixed model, as cluster=0.04"),
+        (groups["analysis"], "--vary", "make a grid, as clusters=12,24,36"),
+    ):
+        group.add_argument(flag, metavar="NAME=VALUE", action="append", help=text)
+    common.add_format(parser)
+
+
+def _given(arguments: argparse.Namespace, names: dict[str, str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _pairs(flag: str, items: list[str] | None) -> dict[str, Any]:
+    found = common.pairs(flag, items).items()
+    return {name.replace("-", "_"): _value(x) if isinstance(x, str) else x for name, x in found}
+
+
+def _design(given: dict[str, Any], solved: object) -> dict[str, Any]:
+    kind = given.pop("design", "parallel")
+    given |= {"kind": kind} if isinstance(kind, str) else {"treatment": kind}
+    if "baseline_periods" in given:
+        given["baseline"] = given.pop("baseline_periods")
+    if "size" not in given:
+        if solved != "size":
+            raise OptionError("Give --size, the people in each cluster-period, or use --solve-for size.")
+        given["size"] = given.get("subclusters", 1)
+    if "clusters" not in given and "kind" in given:
+        if solved != "clusters":
+            raise OptionError("Give --clusters, or ask for their number with --power 0.8.")
+        # Any number in the right ratio serves to start from.
+        given["clusters"] = given.pop("allocation", given.get("sequences", 2))
+    return given
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from crtfit._planning.grid import Grid
+    from crtfit._planning.words import scenario_facts
+
+    options, vary = _given(arguments, _OPTIONS), _pairs("--vary", arguments.vary)
+    vary = {name: x if isinstance(x, list) else [x] for name, x in vary.items()}
+    # A varied input need not be given twice: its first value completes the scenario.
+    for name in vary.keys() & {*_DESIGN, *_SCENARIO, *_CORRELATIONS}:
+        if getattr(arguments, name) is None and vary[name]:
+            setattr(arguments, name, vary[name][0])
+    solving = bool({"power", "solve_for"} & {*options, *vary})
+    solved = options.get("solve_for", "clusters") if solving else None
+    inputs, correlations = _given(arguments, _SCENARIO), _pairs("--correlation", arguments.correlation)
+    for name, value in _given(arguments, _CORRELATIONS).items():
+        if name in correlations:
+            raise OptionError(f"{name} is given twice.")
+        correlations[name] = value
+    if solved == "effect" and not any(
+        name == "effect" or name.endswith(("_ratio", "_difference")) for name in inputs
+    ):
+        inputs["effect"] = 0.0
+    inputs |= {
+        "correlations": correlations or None,
+        "components": _pairs("--component", arguments.component) or None,
+    }
+    design = _design(_given(arguments, _DESIGN) | {"cohort": arguments.cohort}, solved)
+    scenario = crtfit.Scenario.from_dict({"formula": arguments.formula, "design": design, **inputs})
+    for formula in vary.get("formula", ()):
+        crtfit.Scenario.from_dict(scenario.to_dict() | {"formula": formula})
+    if vary:
+        facts = [*scenario_facts(scenario), *((name, str(value)) for name, value in options.items())]
+        common.show(Grid(crtfit.power_grid(scenario, vary, **options), facts), arguments.format)
+    else:
+        common.show((crtfit.sample_size if solving else crtfit.power)(scenario, **options), arguments.format)

@@ -1,0 +1,57 @@
+"""Random cell sizes, as Tian et al. (2022) draw them. Shapes: D draws, I clusters, J periods."""
+
+import numpy as np
+
+from crtfit._errors import ModelError, OptionError, check_number
+from crtfit._planning.design import Design
+from crtfit._types import Array, Mask
+
+#: His patterns 1 to 4.
+PATTERNS = ("constant", "increasing", "decreasing", "permuted")
+_FIRST_SHARE = {3: 0.2, 5: 0.1, 13: 0.05}
+
+
+def gamma_sizes(design: Design, cv: float, smallest: int, draws: int, rng: np.random.Generator) -> Array:
+    """(D, I, J): gamma multiples of each cluster's sizes, rescaled to their mean, truncated and floored."""
+    if smallest >= design.mean_size:
+        raise OptionError(
+            f"No cell is drawn below smallest={smallest}, so the mean size must exceed it. Lower it."
+        )
+    multiples = rng.gamma(cv**-2, size=(draws, design.n_clusters, 1)) + np.finfo(float).tiny
+    sizes = np.floor(design.size * multiples / multiples.mean(axis=1, keepdims=True))
+    return np.where(design.size > 0, sizes.clip(smallest), 0.0)
+
+
+def reallocated(design: Design, draws: int, rng: np.random.Generator) -> Array:
+    """(D, I, J): the design's own clusters, given to its sequences at random.
+
+    A cluster that lands in a cell for which it has no size brings its mean size.
+    """
+    observed = design.size > 0
+    filled = np.where(observed, design.size, (design.size.sum(axis=1) / observed.sum(axis=1))[:, None])
+    return filled[rng.permuted(np.tile(np.arange(design.n_clusters), (draws, 1)), axis=1)] * observed
+
+
+def split(sizes: Array, pattern: str, first_share: float | None, rng: np.random.Generator) -> Array:
+    """Share each cluster's total over its observed cells by a multinomial, redrawn until every cell has 2."""
+    periods = sizes.shape[-1]
+    first = _FIRST_SHARE.get(periods, 0.6 / periods) if first_share is None else first_share
+    first = check_number("first_share", first, 0, 1 / periods)
+    rising = np.linspace(first, 2 / periods - first, periods)
+    shares = {"constant": np.ones(periods), "decreasing": rising[::-1]}.get(pattern, rising) * np.ones_like(
+        sizes
+    )
+    observed = sizes > 0
+    shares = (rng.permuted(shares, axis=-1) if pattern == "permuted" else shares) * observed
+    shares /= shares.sum(axis=-1, keepdims=True)
+    totals, result = sizes.sum(axis=-1).round().astype(int), np.zeros_like(sizes)
+    pending: Mask = np.ones(totals.shape, dtype=bool)
+    for _ in range(500):
+        result[pending] = rng.multinomial(totals[pending], shares[pending])
+        pending[pending] = ((result[pending] < 2) & observed[pending]).any(axis=-1)
+        if not pending.any():
+            return result * observed
+    raise ModelError(
+        f"A cluster of {totals[pending].min()} people can seldom have 2 in every period under this pattern. "
+        "Use larger sizes, or raise smallest or first_share."
+    )

@@ -1,0 +1,179 @@
+"""`crtfit.relative_efficiency`: what unequal sizes cost (Tian et al. 2022)."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from crtfit._errors import OptionError, check_choice, check_count
+from crtfit._planning import allocations, words
+from crtfit._planning.covariance import Covariance
+from crtfit._planning.information import information
+from crtfit._planning.precision import batches, standardised
+from crtfit._planning.scenario import Scenario, check_scenario
+from crtfit._planning.working import working_covariance
+from crtfit._results.base import Result
+from crtfit._results.summary import Summary
+from crtfit._types import Array
+
+_MOST_CELLS = 20_000_000
+
+
+@attrs.frozen(eq=False, repr=False)
+class Efficiency(Result):
+    """The variance of the effect at equal sizes over that at unequal ones, across random allocations."""
+
+    _kind = "relative_efficiency"
+
+    scenario: Scenario
+    #: One row for each allocation. `true` and `independence` are the efficiencies under those working
+    #: structures; `independence_vs_true` is the variance under the first over that under the second.
+    draws: pd.DataFrame
+    size_cv: float
+    #: Girling's (2018) approximation; NaN where it does not apply.
+    girling: float
+    _method: str
+
+    @property
+    def efficiency(self) -> float:
+        """The median under the true structure."""
+        return float(self.draws["true"].median())
+
+    @property
+    def bound(self) -> float:
+        """1 / (1 + CV²), the usual conservative allowance."""
+        return 1 / (1 + self.size_cv**2)
+
+    def tidy(self) -> pd.DataFrame:
+        """The median and spread of each column of `draws`, then the two formulas."""
+        levels = {"efficiency": 0.5, "lower_quartile": 0.25, "upper_quartile": 0.75, "p05": 0.05, "p95": 0.95}
+        rows: list[dict[str, Any]] = [
+            {"measure": name} | {label: values.quantile(q) for label, q in levels.items()}
+            for name, values in self.draws.items()
+        ]
+        rows += [{"measure": name, "efficiency": getattr(self, name)} for name in ("girling", "bound")]
+        return pd.DataFrame(rows)
+
+    def summary(self) -> Summary:
+        notes = ["true: the variance at equal sizes over that at unequal sizes, under the true structure."]
+        if "independence" in self.draws:
+            notes += [
+                "independence: the same under working independence.",
+                "independence_vs_true: at unequal sizes, the true structure's variance over that of independence.",
+            ]
+        notes += [
+            "girling: Girling's (2018) approximation, for complete cross-sectional designs under exch() or nex().",
+            "bound: 1 / (1 + CV²). Both formulas allow only for differences between clusters.",
+        ]
+        facts = [*words.scenario_facts(self.scenario), ("Allocations", self._method)]
+        return Summary(
+            "Relative efficiency", facts, [("Median and spread over allocations", self.tidy())], notes
+        )
+
+
+def relative_efficiency(
+    scenario: Scenario,
+    size_cv: float | None = None,
+    *,
+    pattern: str | int | None = None,
+    first_share: float | None = None,
+    smallest: int = 5,
+    draws: int = 1000,
+    seed: int = 0,
+) -> Efficiency:
+    """The efficiency of unequal against equal sizes, over random allocations.
+
+    Args:
+        scenario: The trial. Sizes that it states by cluster are allocated to its sequences at random.
+        size_cv: The coefficient of variation between clusters; by default the design's.
+        pattern: How a cluster's total falls over its periods: "constant", "increasing", "decreasing" or
+            "permuted" (Tian's patterns 1 to 4). By default it is shared exactly as in the design.
+        first_share: The least of the periods' probabilities in a pattern.
+        smallest: The floor on a cell size drawn from the gamma distribution.
+        draws: The number of allocations.
+        seed: The same seed gives the same result.
+    """
+    scenario = (
+        check_scenario(scenario) if size_cv is None else check_scenario(scenario).replace(size_cv=size_cv)
+    )
+    design, truth = scenario.design, scenario.covariance
+    if not isinstance(truth, Covariance):
+        raise OptionError(
+            "Relative efficiency is for one outcome. For several, compare power at each size_cv."
+        )
+    if not truth.semidefinite:
+        raise OptionError(
+            "These correlations give no valid matrix in large clusters, so sizes cannot be drawn."
+        )
+    if (count := check_count("draws", draws)) * design.size.size > _MOST_CELLS:
+        raise OptionError(f"This design allows {_MOST_CELLS // design.size.size:,} draws at most.")
+    rng, equal = np.random.default_rng(check_count("seed", seed, 0)), design.mean_size * (design.size > 0)
+    if design.size_cv > 1e-6:
+        sizes = allocations.gamma_sizes(design, design.size_cv, check_count("smallest", smallest), count, rng)
+        method = f"{count:,} draws of gamma sizes, at least {smallest} in a cell"
+    elif pattern is None and np.allclose(design.size, equal):
+        raise OptionError(
+            "The design's sizes are equal. Give size_cv=, a pattern=, or a design with unequal sizes."
+        )
+    else:
+        sizes, method = (
+            allocations.reallocated(design, count, rng),
+            f"{count:,} random allocations of the clusters",
+        )
+    if pattern is not None:
+        if design.cohort or design.n_periods == 1:
+            raise OptionError("A pattern needs a design with several periods and new people in each.")
+        numbered = dict(zip("1234", allocations.PATTERNS, strict=True))
+        name = check_choice("pattern", numbered.get(str(pattern), pattern), allocations.PATTERNS)
+        sizes, method = (
+            allocations.split(sizes, name, first_share, rng),
+            f"{method}, split by the {name} pattern",
+        )
+    if first_share is not None and (pattern is None or name == "constant"):
+        raise OptionError("first_share goes with the increasing, decreasing or permuted pattern.")
+    sizes = np.concatenate([equal[None], sizes])
+    true = _variances(scenario, truth, None, sizes)
+    found = {"true": true[0] / true[1:]}
+    if truth.marginal or scenario.family.linear:
+        naive = _variances(scenario, truth, working_covariance(scenario, "ind", None), sizes)
+        found |= {"independence": naive[0] / naive[1:], "independence_vs_true": true[1:] / naive[1:]}
+    means = design.size.sum(axis=1) / (design.size > 0).sum(axis=1)
+    cv = float(np.sqrt((1 + design.size_cv**2) * (1 + means.var() / means.mean() ** 2) - 1))
+    return Efficiency(
+        scenario, pd.DataFrame(found), cv, _girling(scenario, truth, cv), f"{method} (seed {seed})"
+    )
+
+
+def _variances(scenario: Scenario, truth: Covariance, working: Covariance | None, sizes: Array) -> Array:
+    """The effect's variance (D,) at sizes (D, I, J)."""
+    found, sequence = np.empty(len(sizes)), scenario.design.kinds.sequence_of
+    for at in batches(scenario, len(sizes), len(sequence)):
+        bread, meat = information(
+            standardised(scenario, truth, sequence, sizes[at], 1.0), truth, working
+        ).sum(axis=2)
+        weights = np.linalg.solve(bread, scenario.means.tested[:, None])
+        found[at] = (weights.mT @ meat @ weights)[:, 0, 0]
+    return found
+
+
+def _girling(scenario: Scenario, truth: Covariance, cv: float) -> float:
+    """As in Tian et al., Web Appendix F, with the design's coefficients A and B taken from its matrix."""
+    design, model, treatment = scenario.design, truth.model, scenario.design.treatment
+    saturated = len(scenario.means.names) == design.n_periods + 1 and not scenario.means.times
+    if model.structure.name not in ("exch", "nex") or model.slope or model.nested or not saturated:
+        return np.nan
+    if np.isnan(treatment).any():
+        return np.nan
+    centred = treatment - treatment.mean(axis=0)
+    between = float((centred.mean(axis=1) ** 2).mean())
+    load = standardised(scenario, truth, design.kinds.sequence_of, design.size, 1.0).load
+    cell = truth.theta[1:].sum()
+    ratios = (
+        design.mean_size
+        * (load**2).mean()
+        / truth.residual[0]
+        * (cell + truth.theta[0] * np.array([0, design.n_periods]))
+    )
+    weights = np.array([(centred**2).mean() - between, between]) / (1 + ratios)
+    return float(weights @ (1 - ratios * cv**2 / (1 + ratios) ** 2) / weights.sum())

@@ -1,0 +1,254 @@
+"""`crtfit.power`, and the result that it shares with `sample_size`."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from crtfit._errors import ModelError, listing
+from crtfit._planning import words
+from crtfit._planning.design import Design
+from crtfit._planning.plan import Figures, Plan
+from crtfit._planning.scenario import Scenario, check_scenario
+from crtfit._results.base import Result
+from crtfit._results.summary import Summary
+
+NO_CR3 = "CR3 does not exist in this design, since one cluster alone carries the effect. Put 2 or more in each arm."
+_TESTS = {
+    "wald": "a two-sided Wald test",
+    "omnibus": "a two-sided omnibus test that no outcome is affected",
+    "homogeneity": "a two-sided test that all outcomes have the same effect",
+    "intersection_union": "an intersection-union test that every outcome is affected, each one-sided",
+}
+
+
+@attrs.frozen(eq=False, repr=False)
+class Power(Result):
+    """The power of a planned trial, with its assumptions."""
+
+    _kind = "power"
+
+    scenario: Scenario
+    _plan: Plan
+    _figures: Figures
+    #: What `sample_size` solved for, and the power that it was asked to reach.
+    solved_for: str | None = None
+    target: float | None = None
+
+    @property
+    def power(self) -> float:
+        """Under the variance that was asked for."""
+        return self._figures.power[self._plan.variance]
+
+    @property
+    def power_model(self) -> float:
+        """By the published, model-based formulas."""
+        return self._figures.power["model"]
+
+    @property
+    def power_cr3(self) -> float:
+        """With CR3 standard errors, as a default fit has; NaN if they do not exist."""
+        return self._figures.power["CR3"]
+
+    @property
+    def std_error(self) -> Any:
+        """The standard deviation of the estimated effect, on the link scale; an array for several outcomes."""
+        errors = self._figures.std_error["model"]
+        return errors.copy() if len(errors) > 1 else float(errors[0])
+
+    @property
+    def df(self) -> float:
+        return self._figures.df
+
+    @property
+    def design(self) -> Design:
+        return self.scenario.design
+
+    @property
+    def clusters(self) -> int:
+        return self.design.n_clusters
+
+    @property
+    def size(self) -> float:
+        """The mean number of people in an observed cell."""
+        return round(self.design.mean_size, 6)
+
+    @property
+    def effect(self) -> Any:
+        return self.scenario.effect
+
+    @property
+    def statement(self) -> str:
+        """The calculation as a paragraph for a protocol."""
+        scenario, design, power = self.scenario, self.design, self._figures.power
+        errors = {"model": self._plain_errors, "CR3": "Mancl-DeRouen (CR3) cluster-robust standard errors"}
+        chosen, other = sorted(errors, key=lambda name: name != self._plan.variance)
+        text = (
+            f"We plan {words.design_words(design)}, with {words.size_words(design)}. We assume "
+            f"{words.outcome_words(scenario)}, and {words.covariance_words(scenario)}. The analysis is "
+            f"{self._analysis}, with {self._test}. With {errors[chosen]}, the trial has {_percent(self.power)} "
+            f"power to detect {words.effect_words(scenario)}"
+        )
+        return (
+            f"{text}."
+            if np.isnan(power[other])
+            else f"{text}; with {errors[other]} it has {_percent(power[other])}."
+        )
+
+    @property
+    def _plain_errors(self) -> str:
+        return (
+            "model-based standard errors"
+            if self._figures.working is None
+            else "the large-sample sandwich variance"
+        )
+
+    @property
+    def _analysis(self) -> str:
+        scenario, working = self.scenario, self._figures.working
+        link, linear = f" with the {scenario.family.link.name} link", scenario.family.linear
+        if working is not None:
+            values = f" ({words.correlation_words(working)})" if working.model.parameters else ""
+            text = f"GEE{link} and a working {working.model.structure.description} correlation{values}"
+        elif scenario.covariance.marginal:
+            text = "a linear mixed model or GEE" if linear else f"GEE{link}"
+            text += " under that correlation"
+        elif linear:
+            text = f"a {'multivariate ' * (len(scenario.spec.outcomes) > 1)}linear mixed model"
+        else:
+            text = f"a generalised linear mixed model{link} (power by the method of Xia et al. 2021)"
+        if self._plan.unequal != "exact":
+            text += (
+                f" (unequal sizes by the {self._plan.unequal.replace('_', '-')} correction of Yang et al.)"
+            )
+        return text
+
+    @property
+    def _test(self) -> str:
+        plan = self._plan
+        name = _TESTS.get(
+            plan.test, f"a two-sided test that the contrast {words.numbers(plan.hypothesis)} is zero"
+        )
+        joint = len(plan.hypothesis) > 1 and plan.test != "intersection_union"
+        if np.isinf(self.df):
+            reference = f"the {'chi-squared' if joint else 'normal'} distribution"
+        else:
+            reference = f"{f'F with {len(plan.hypothesis)} and' if joint else 't with'} {self.df:g} degrees of freedom"
+        return f"{name} at the {100 * plan.alpha:g}% level, on {reference}"
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        scenario, notes = self.scenario, [NO_CR3] * bool(np.isnan(self.power_cr3))
+        if (
+            self._plan.variance == "model"
+            and self.power_model - self.power_cr3 > 0.02
+            and self._plan.test == "wald"
+        ):
+            notes.append(
+                f"A fit uses CR3 unless told otherwise, and then has {_percent(self.power_cr3)} power. "
+                'To plan for that, use variance="CR3".'
+            )
+        if scenario.design.n_periods > 1 and scenario.means.period is None:
+            notes.append(
+                "The formula has no period effects, so this power holds only if there is no trend in time."
+            )
+        if (
+            scenario.design.cohort
+            and (np.ptp(np.ma.masked_equal(self.design.kinds.size, 0), axis=1) > 0).any()
+        ):
+            notes.append(
+                "The people in a cohort's smaller cells are taken to be among those in its larger ones."
+            )
+        if scenario.covariates:
+            notes.append(
+                f"Power is taken at the mean of {listing(x.name for x in scenario.covariates)}, balanced between "
+                "conditions. The variances and correlations are those left after adjustment."
+            )
+        return tuple(notes)
+
+    def tidy(self) -> pd.DataFrame:
+        """One row: the size of the trial, the effect and the power."""
+        return pd.DataFrame([self._row()])
+
+    def _row(self) -> dict[str, Any]:
+        outcomes = self.scenario.spec.outcomes
+        row: dict[str, Any] = {"clusters": self.clusters, "size": self.size}
+        for name, values in (("effect", self.effect), ("std_error", self.std_error)):
+            several = len(outcomes) > 1
+            row |= (
+                {f"{x.text}~{name}": v for x, v in zip(outcomes, values, strict=True)}
+                if several
+                else {name: values}
+            )
+        powers = {"power": self.power, "power_model": self.power_model, "power_cr3": self.power_cr3}
+        return row | {"df": self.df} | powers
+
+    def summary(self) -> Summary:
+        facts = [*words.scenario_facts(self.scenario), ("Analysis", self._analysis), ("Test", self._test)]
+        if self.target is not None:
+            found = {
+                "clusters": f"{self.clusters:,} clusters are the fewest that reach",
+                "size": f"{words.numbers(self.size)} people in a cell are the fewest that reach",
+                "effect": f"{words.effect_words(self.scenario)} is the least effect that reaches",
+            }[str(self.solved_for)]
+            facts.append(("Answer", f"{found} {100 * self.target:g}% power"))
+        model = "model-based" if self._figures.working is None else "by the large-sample sandwich"
+        shown = {
+            "model": f"{_percent(self.power_model)} {model}",
+            "CR3": f"{_percent(self.power_cr3)} under CR3",
+        }
+        facts.append(
+            ("Power", "; ".join(shown[x] for x in sorted(shown, key=lambda x: x != self._plan.variance)))
+        )
+        title = "Power" if self.target is None else "Sample size"
+        return Summary(title, [*facts, ("Statement", self.statement)], notes=list(self.notes))
+
+    def _content(self) -> dict[str, Any]:
+        plan = self._plan
+        options = {
+            name: getattr(plan, name) for name in ("alpha", "variance", "test", "hypothesis", "unequal")
+        }
+        options |= {"working": plan.working, "working_correlations": plan.working_correlations}
+        solved = {"solved_for": self.solved_for, "target": self.target}
+        rest = {"statement": self.statement, "scenario": self.scenario.to_dict(), "notes": self.notes}
+        return self._row() | solved | options | rest
+
+
+def _percent(power: float) -> str:
+    return "none" if np.isnan(power) else "over 99.9%" if power > 0.9995 else f"{power:.1%}"
+
+
+def evaluate(scenario: Scenario, plan: Plan) -> Power:
+    result = Power(scenario, plan, plan.figures(scenario))
+    if np.isnan(result.power):
+        raise ModelError(NO_CR3)
+    return result
+
+
+def power(
+    scenario: Scenario,
+    alpha: float = 0.05,
+    df: str | float | None = None,
+    variance: str = "model",
+    test: Any = None,
+    unequal: str = "exact",
+    *,
+    working: str | None = None,
+    working_correlations: dict[str, Any] | None = None,
+) -> Power:
+    """The power of a planned trial.
+
+    Args:
+        scenario: The design, the analysis and what is taken to be true.
+        alpha: The level. Tests are two-sided, except intersection–union, which is one-sided.
+        df: A number or "normal"; by default, as in a fit, the clusters less 2 for each outcome.
+        variance: "model" for the published formulas, or "CR3" for what a default fit achieves.
+        test: For several outcomes: "omnibus" (the default), "homogeneity", "intersection_union", or the
+            rows of L in the hypothesis L · effects = 0.
+        unequal: How `size_cv` enters: "exact", or Yang's "second_order" or "fourth_order".
+        working: GEE's working structure if it is not the true one, such as "ind" or "exch".
+        working_correlations: Its correlations; by default, what their estimates tend to.
+    """
+    options = (alpha, df, variance, test, unequal, working, working_correlations)
+    return evaluate(scenario, Plan.of(check_scenario(scenario), *options))

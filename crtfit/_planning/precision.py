@@ -1,0 +1,111 @@
+"""The variance of the planned estimate, and what CR3 will report for it. C kinds of cluster."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from crtfit._errors import ModelError, OptionError
+from crtfit._estimate import Estimate
+from crtfit._planning.covariance import Covariance
+from crtfit._planning.information import Clusters, information
+from crtfit._planning.scenario import Scenario
+from crtfit._types import Array, Codes
+
+#: About how many numbers one batch of clusters may hold.
+_BATCH = 1_000_000
+
+
+class Precision(NamedTuple):
+    variance: float
+    #: The expectation of its CR3 estimate; NaN if one cluster alone carries the effect.
+    robust: float
+
+
+def standardised(
+    scenario: Scenario, covariance: Covariance, sequence: Codes, size: Array, scale: float
+) -> Clusters:
+    """Clusters of these sequences (C,) and sizes (..., C, J), under `scale` times the effect."""
+    design, family = scenario.design, scenario.family
+    eta = scenario.eta(scale)[..., 0]
+    root = family.link.slope(eta) / np.sqrt(covariance.dispersion * family.variance(family.link.inverse(eta)))
+    load = np.ones_like(root) if covariance.marginal else root
+    treatment = np.nan_to_num(design.treatment[design.kinds.sequences])
+    x = scenario.means.x * root[..., None]
+    return Clusters(x[sequence], load[sequence], treatment[sequence], size, design.cohort, design.subclusters)
+
+
+def batches(scenario: Scenario, stacked: int, clusters: int) -> Iterator[slice]:
+    """Slices of a stack whose every entry holds `clusters` clusters, each small enough to work on at once."""
+    periods, p = scenario.means.x.shape[1:]
+    step = max(_BATCH // (clusters * (periods + p) ** 2 * (periods if scenario.design.cohort else 1)), 1)
+    return (slice(start, start + step) for start in range(0, stacked, step))
+
+
+@lru_cache(maxsize=64)
+def gamma_nodes(cv: float) -> tuple[Array, Array]:
+    """Multiples of the mean size, and their weights: the trapezoidal rule in log size.
+
+    Gauss–Laguerre converges slowly here, since the information has a pole just left of zero.
+    """
+    if cv < 1e-6:
+        return np.ones(1), np.ones(1)
+    t = min(0.45, 0.7 * cv) * np.arange(-80, 40)
+    shape = cv**-2
+    # The weights are those of the size-biased gamma, whose left tail is short whatever the shape.
+    biased = np.exp(shape * (t - np.expm1(t)) + t)
+    keep = biased > 1e-11
+    return np.exp(t[keep]), biased[keep] / biased.sum() / np.exp(t[keep])
+
+
+def precision(
+    scenario: Scenario, truth: Covariance, working: Covariance | None, cv: float, scale: float = 1.0
+) -> Precision:
+    """Under `scale` times the effect, with each cluster's information averaged over gamma sizes."""
+    kinds, tested = scenario.design.kinds, scenario.means.tested
+    multiples, weights = gamma_nodes(cv)
+    pieces = np.empty((2, len(kinds.clusters), len(tested), len(tested)))
+    for at in batches(scenario, len(kinds.clusters), len(weights)):
+        size = np.multiply.outer(multiples, kinds.size[at])
+        found = information(standardised(scenario, truth, kinds.sequence[at], size, scale), truth, working)
+        pieces[:, at] = np.einsum("n,an...->a...", weights, found)
+    bread, meat = pieces
+    # `Estimate` wants every cluster's information; one further entry stands for all the repeats.
+    entries = np.concatenate([bread, np.einsum("c,c...->...", kinds.clusters - 1, bread)[None]])
+    estimate = Estimate(tested, np.zeros(entries.shape[:2]), entries)
+    c, meat = tested @ estimate.root, estimate.root.T @ meat @ estimate.root
+    total = np.einsum("c,c...->...", kinds.clusters, meat)
+    variance = float(c @ total @ c)
+    if not 0 < variance < np.inf:
+        raise ModelError(
+            "The effect has no finite variance in this scenario. Use less extreme means or variances."
+        )
+    sole = (basis for i, basis in estimate.sole.items() if i < len(bread))
+    if any(((c @ basis) ** 2).sum() > estimate.rounding * (c @ c) for basis in sole):
+        return Precision(variance, np.nan)
+    # Leaving a cluster out moves the estimate by M u + (M − K) (the others' u), with K = M (I − BM)⁻¹.
+    moved = np.linalg.solve(estimate.remainder[:-1], c[:, None])[..., 0] - c
+    others = (moved[:, None, :] @ (total - meat) @ moved[..., None])[:, 0, 0]
+    return Precision(variance, variance + float(kinds.clusters @ others))
+
+
+def series_factor(scenario: Scenario, covariance: Covariance, order: str) -> float:
+    """What Yang's second- or fourth-order correction multiplies the variance at equal sizes by."""
+    design, model = scenario.design, covariance.model
+    simple = scenario.family.linear and model.structure.name == "exch" and not (model.slope or model.nested)
+    if not simple or design.n_periods > 1 or np.ptp(design.size) > 0:
+        raise OptionError(
+            f"unequal={order!r} is for a one-period Gaussian trial under exch(), with one mean size and size_cv. "
+            'Use unequal="exact".'
+        )
+    between, square = design.mean_size * covariance.theta[0], design.size_cv**2
+    share = between / (between + covariance.residual[0])
+    # A gamma has skewness 2 cv and excess kurtosis 6 cv².
+    higher = 1 - 2 * square * share + square * share**2 * (6 * square + 3) if order == "fourth_order" else 1
+    if (kept := 1 - higher * square * share * (1 - share)) <= 0:
+        raise ModelError(
+            f"At size_cv={design.size_cv:g} the {order.replace('_', '-')} correction diverges: its covariance is "
+            'not positive definite. Use unequal="exact".'
+        )
+    return float(1 / kept)

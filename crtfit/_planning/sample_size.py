@@ -1,0 +1,152 @@
+"""`crtfit.sample_size`: the fewest clusters or people, or the least effect, that reach a power."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import attrs
+import numpy as np
+
+from crtfit._errors import ModelError, OptionError, check_choice, check_number
+from crtfit._planning.cells import LARGEST_SIZE
+from crtfit._planning.covariance import Covariance
+from crtfit._planning.inputs import arguments, check_keys
+from crtfit._planning.plan import Plan
+from crtfit._planning.power import NO_CR3, Power, evaluate
+from crtfit._planning.scenario import Scenario, check_scenario
+from crtfit._planning.sequences import MOST_CLUSTERS
+
+#: Where the search for a cell size ends. The power there is its ceiling, to the digits that are shown.
+_MOST_PEOPLE = 10**7
+OPTIONS = {name: False for name in arguments(Plan.of) if name != "scenario"}
+
+
+def sample_size(scenario: Scenario, power: float = 0.8, solve_for: str = "clusters", **options: Any) -> Power:
+    """The smallest trial, or effect, that reaches a power.
+
+    Args:
+        scenario: The trial. Its own value of what is solved for gives only the pattern: the sequences'
+            shares of the clusters, the cells' relative sizes, or the effect's direction.
+        power: The target.
+        solve_for: "clusters", "size" (people in a cell) or "effect".
+        **options: Those of `crtfit.power`, such as `variance="CR3"`.
+
+    Returns:
+        The power of the trial found, which has `clusters`, `size`, `effect` and `scenario`.
+    """
+    check_keys("sample_size", options, OPTIONS | {"power": False, "solve_for": False})
+    plan, unknown = (
+        Plan.of(check_scenario(scenario), **options),
+        check_choice("solve_for", solve_for, _SOLVERS),
+    )
+    target = check_number("power", power, plan.alpha, 1)
+    tested = plan.hypothesis @ np.atleast_1d(scenario.effect)
+    null = not (tested.all() if plan.test == "intersection_union" else tested.any())
+    if null and (unknown != "effect" or scenario.effects.any()):
+        raise ModelError(
+            "The effect that is tested is zero, so no trial has more power than alpha. Give an effect."
+        )
+    return attrs.evolve(
+        evaluate(_SOLVERS[unknown](scenario, plan, target), plan), solved_for=unknown, target=target
+    )
+
+
+def _least(reaches: Callable[[int], bool], low: int, high: int) -> int | None:
+    """The least whole number from `low` to `high` that reaches the target, by doubling and then halving."""
+    fails, n = low - 1, low
+    while not reaches(n):
+        if n >= high:
+            return None
+        fails, n = n, min(2 * n, high)
+    while n - fails > 1:
+        middle = (n + fails) // 2
+        fails, n = (fails, middle) if reaches(middle) else (middle, n)
+    return n
+
+
+def _clusters(scenario: Scenario, plan: Plan, target: float) -> Scenario:
+    counts = np.bincount(scenario.design.kinds.sequence_of)
+    unit = int(counts.sum() // np.gcd.reduce(counts))
+
+    @cache
+    def power(multiple: int) -> float:
+        return plan.figures(scenario.replace(clusters=multiple * unit)).power[plan.variance]
+
+    # A fit needs 3 clusters, and with the default df, more than 2 for each outcome.
+    fewest, most = (
+        2 * len(scenario.spec.outcomes) + 1 if plan.df is None else 3,
+        max(MOST_CLUSTERS // unit, 1),
+    )
+    if (found := _least(lambda n: power(n) >= target, -(-fewest // unit), most)) is None:
+        raise ModelError(
+            f"Even {most * unit:,} clusters give only {power(most):.1%} power. Check the effect and its units."
+        )
+    return scenario.replace(clusters=found * unit)
+
+
+def _size(scenario: Scenario, plan: Plan, target: float) -> Scenario:
+    design, covariance = scenario.design, scenario.covariance
+    pattern = design.size / design.mean_size if np.ndim(design._inputs["size"]) else 1
+    most = min(_MOST_PEOPLE, int(LARGEST_SIZE / np.max(pattern)))
+
+    @cache
+    def power(size: int) -> float:
+        try:
+            trial = scenario.replace(size=pattern * size)
+        except OptionError:
+            if isinstance(covariance, Covariance) and covariance.semidefinite:
+                raise
+            # Negative correlations are possible only up to some size. The search ends below it.
+            return np.inf
+        if np.isnan(value := plan.figures(trial).power[plan.variance]):
+            raise ModelError(NO_CR3)
+        return value
+
+    if (found := _least(lambda n: power(n) >= target, design.subclusters or 1, most)) is None:
+        raise ModelError(
+            f"No cell size reaches {100 * target:g}% power: with {design.n_clusters} clusters the ceiling is "
+            f'{power(most):.1%}, however many people each has. Add clusters: use solve_for="clusters".'
+        )
+    if np.isinf(power(found)):
+        raise ModelError(
+            f"No cell size reaches {100 * target:g}% power: these correlations give no valid matrix with {found} "
+            "or more people in a cell. Add clusters, or use other correlations."
+        )
+    return scenario.replace(size=pattern * found)
+
+
+def _effect(scenario: Scenario, plan: Plan, target: float) -> Scenario:
+    direction = np.squeeze(scenario.effects) if scenario.effects.any() else np.float64(1)
+    if plan.test in ("homogeneity", "linear") and not scenario.effects.any():
+        raise OptionError("For this test, give effects whose pattern is to be scaled; all zero has none.")
+    at_zero = plan.figures(scenario.replace(effect=0.0))
+    if np.isnan(at_zero.power[plan.variance]):
+        raise ModelError(NO_CR3)
+
+    def power(scale: float) -> float:
+        try:
+            return plan.figures(scenario.replace(effect=scale * direction)).power[plan.variance]
+        except (OptionError, ModelError):
+            # So large an effect is impossible: it takes a mean, or a correlation, out of range.
+            return np.inf
+
+    # Steps are short, since power can peak and fall again as a risk nears 0 or 1.
+    low, high, best = 0.0, float(at_zero.std_error["model"].min() / np.abs(direction).max()), plan.alpha
+    for _ in range(200):
+        if (value := power(high)) >= target:
+            break
+        low, high, best = high, high * (2 if scenario.family.linear else 1.2), max(best, value)
+    while value >= target and high - low > 1e-8 * high:
+        if (found := power(middle := (low + high) / 2)) >= target:
+            high, value = middle, found
+        else:
+            low, best = middle, max(best, found)
+    if not target <= value < np.inf:
+        raise ModelError(
+            f"No possible effect in this direction reaches {100 * target:g}% power: the ceiling is about "
+            f"{best:.1%}. Add clusters or people."
+        )
+    return scenario.replace(effect=high * direction)
+
+
+_SOLVERS = {"clusters": _clusters, "size": _size, "effect": _effect}

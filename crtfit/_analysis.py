@@ -9,7 +9,17 @@ import numpy as np
 
 from crtfit._contracts import DfRule, Estimator, Variance
 from crtfit._data.frame import ModelFrame
-from crtfit._errors import CrtfitError, ModelError, OptionError, PluginError, check_number, listing, unknown
+from crtfit._data.prepare import prepare
+from crtfit._errors import (
+    CrtfitError,
+    ModelError,
+    OptionError,
+    PluginError,
+    check_choice,
+    check_number,
+    listing,
+    unknown,
+)
 from crtfit._estimate import Estimate
 from crtfit._families import Family
 from crtfit._formula.spec import ModelSpec
@@ -57,6 +67,8 @@ class Analysis:
     structure: Structure
     estimator: Estimator
     options: Mapping[str, Any]
+    #: "participant" or "cluster", where the user has stated whose average an independence fit estimates.
+    estimand: str | None = None
 
     @classmethod
     def choose(
@@ -64,7 +76,17 @@ class Analysis:
     ) -> "Analysis":
         if estimator is None:
             estimator = "mlmm" if len(spec.outcomes) > 1 else "lmm" if family.linear else "gee"
-        analysis = cls(spec, family, find_structure(spec), registry().estimators[estimator], dict(options))
+        options = dict(options)
+        if (estimand := options.pop("estimand", None)) is not None:
+            estimand = check_choice("estimand", estimand, ["participant", "cluster"])
+        analysis = cls(
+            spec, family, find_structure(spec), registry().estimators[estimator], options, estimand
+        )
+        if estimand and (analysis.structure.parameters(2) or spec.slope or spec.nested):
+            raise OptionError(
+                f"estimand= needs working independence, {spec.term('ind')}: other structures weight clusters "
+                "by their estimated correlation, which gives neither average."
+            )
         chosen = analysis.estimator
         if (obstacle := analysis._obstacle(chosen)) is not None:
             able = [x.name for x in registry().estimators if analysis._obstacle(x) is None]
@@ -92,6 +114,8 @@ class Analysis:
         ):
             if offered is not None and wanted not in offered:
                 return f"takes the {kind} {listing(offered, 'or')}, not {wanted}"
+        if self.estimand and "weights" not in estimator.offers(self.spec, self.options):
+            return "cannot weight clusters for an estimand"
         if self.spec.slope and "slope" not in estimator.extras:
             return "cannot fit slope(), a random intervention effect, which belongs to mixed models"
         return "cannot fit nested()" if self.spec.nested and "nested" not in estimator.extras else None
@@ -104,13 +128,17 @@ class Analysis:
 
         def works(candidate: Variance) -> bool:
             allowed = estimator.variances is None or candidate.name in estimator.variances
+            allowed &= candidate.robust or self.estimand != "cluster"
             return allowed and offers >= set(candidate.needs)
 
         if not works(chosen):
             able = listing((x.name for x in installed.variances if works(x)), "or", 20)
+            why = _lacking(chosen.needs, offers) or ", whose weights are not precisions" * (
+                self.estimand == "cluster"
+            )
             raise OptionError(
                 f"The variance {chosen.name!r} is not available for this {estimator.name!r} fit"
-                f"{_lacking(chosen.needs, offers)}. Use {able}."
+                f"{why}. Use {able}."
             )
         if df is not None and not isinstance(df, str):
             number = np.inf if df == np.inf else check_number("df", df, above=0)
@@ -131,6 +159,15 @@ class Analysis:
                 + (f"; or use variance={listing(variances, 'or')}." if variances else ".")
             )
         return chosen, rule
+
+    def prepare(
+        self, data: Any, trials: str | None, exposure: str | None, treatment: str | None
+    ) -> ModelFrame:
+        frame = prepare(self.spec, data, self.family, self.structure, trials, exposure, treatment)
+        if self.estimand != "cluster":
+            return frame
+        sizes = frame.groups.by_cluster.sum(frame.groups.count)
+        return attrs.evolve(frame, cluster_weights=sizes.mean() / sizes)
 
     def estimate(self, frame: ModelFrame) -> Estimate:
         return self._checked(self._call(self.estimator.fit, frame), frame)
@@ -179,6 +216,9 @@ class Analysis:
                 )
             if not np.isfinite(values).all():
                 raise ModelError(f"The estimator {name!r} returned {field} that are not finite.")
+        if self.estimand == "cluster":
+            # The weights say whom to average over, not how precise a cluster is, so they give no likelihood.
+            estimate = attrs.evolve(estimate, likelihood=None)
         if (estimate.nobs, estimate.n_outcomes) == (frame.observations, len(frame.outcomes)):
             return estimate
         return attrs.evolve(estimate, nobs=frame.observations, n_outcomes=len(frame.outcomes))

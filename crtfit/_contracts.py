@@ -85,3 +85,15 @@ class DfRule:
         default=None, kw_only=True
     )
     citation: str = attrs.field(default="", kw_only=True)
+
+
+@attrs.frozen(eq=False)
+class Generator:
+    """`generate(scenario, rng, **options)` returns one simulated trial as a DataFrame.
+
+    All its randomness must come from `rng`, a `numpy.random.Generator`.
+    """
+
+    name: str
+    generate: Callable[..., Any]
+    description: str = ""

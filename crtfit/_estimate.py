@@ -141,6 +141,15 @@ class Estimate:
                 found[i] = vectors[values < self.rounding].T
         return found
 
+    def sole_clusters(self, contrasts: Array) -> dict[int, Mask]:
+        """Each cluster without which some contrasts (m, p) cannot be estimated, and which those are (m,)."""
+        if not self.sole:
+            return {}
+        whitened = contrasts @ self.root
+        floor = self.rounding * (whitened**2).sum(axis=1)
+        needed = {i: ((whitened @ basis) ** 2).sum(axis=1) > floor for i, basis in self.sole.items()}
+        return {i: mask for i, mask in needed.items() if mask.any()}
+
     @cached_property
     def remainder(self) -> Array:
         """I − R′BR (I, p, p), what the other clusters know, made invertible where they know nothing."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 from crtfit._analysis import Analysis
-from crtfit._data.prepare import prepare
 from crtfit._errors import ConvergenceWarning, warn
 from crtfit._families import get_family
 from crtfit._formula.parse import parse
@@ -23,6 +22,7 @@ def fit(
     trials: str | None = None,
     exposure: str | None = None,
     treatment: str | None = None,
+    estimand: str | None = None,
     **options: Any,
 ) -> Fit:
     """Fit a cluster randomized trial.
@@ -38,14 +38,17 @@ def fit(
         trials: The column of denominators; the outcome then counts events.
         exposure: The column of person-time; its log is the offset.
         treatment: The treatment's column, where it cannot be told from the data.
+        estimand: "participant" or "cluster": whose average effect a fit under `ind` estimates.
         **options: The estimator's own, such as `reml=False` or `fixed={"decay": 0.8}`.
 
     Raises:
         CrtfitError: For any mistake in the formula, data or options.
     """
-    analysis = Analysis.choose(parse(formula), get_family(family, link), estimator, options)
+    analysis = Analysis.choose(
+        parse(formula), get_family(family, link), estimator, options | {"estimand": estimand}
+    )
     methods = analysis.inference(variance, df)
-    frame = prepare(analysis.spec, data, analysis.family, analysis.structure, trials, exposure, treatment)
+    frame = analysis.prepare(data, trials, exposure, treatment)
     result = Fit(analysis, frame, Inference.of(analysis.estimate(frame), *methods), df)
     for message in result.warnings:
         warn(message, *[ConvergenceWarning] * (message == NOT_CONVERGED))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pluggy
 
 if TYPE_CHECKING:
-    from crtfit._contracts import DfRule, Estimator, Variance
+    from crtfit._contracts import DfRule, Estimator, Generator, Variance
     from crtfit._structures.base import Structure
 
 #: The version of the plugin contract. A plugin states its own as the attribute `crtfit_contract`.
@@ -37,4 +37,10 @@ def crtfit_df_rules() -> Iterable["DfRule"]:
 @_hookspec
 def crtfit_structures() -> Iterable["Structure"]:
     """The correlation structures that a plugin offers."""
+    return ()
+
+
+@_hookspec
+def crtfit_generators() -> Iterable["Generator"]:
+    """The ways of simulating a trial that a plugin offers."""
     return ()

@@ -1,6 +1,7 @@
 """Find plugins through the `crtfit` entry points, and look up what they offer by name."""
 
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterator, Mapping
 from functools import cache
 from importlib.metadata import entry_points
 from typing import Any, Generic, TypeVar
@@ -9,11 +10,15 @@ import attrs
 import pluggy
 
 from crtfit import _hooks
-from crtfit._contracts import DfRule, Estimator, Variance
+from crtfit._contracts import DfRule, Estimator, Generator, Variance
 from crtfit._errors import OptionError, PluginError, listing, unknown, warn
 from crtfit._structures.base import Structure
 
 T = TypeVar("T")
+
+
+def _names(item: Any) -> tuple[str, ...]:
+    return item.name, *getattr(item, "aliases", ())
 
 
 @attrs.define
@@ -26,14 +31,18 @@ class Catalogue(Generic[T]):
     failures: dict[str, str]
     claims: dict[str, list[tuple[str, Any]]] = attrs.Factory(dict)
 
+    def takes(self, item: object) -> bool:
+        described = isinstance(getattr(item, "name", None), str) and hasattr(item, "description")
+        return isinstance(item, self.contract) and described
+
     def add(self, plugin: str, item: Any) -> None:
-        for name in (item.name, *getattr(item, "aliases", ())):
+        for name in _names(item):
             self.claims.setdefault(name.casefold(), []).append((plugin, item))
 
     def __getitem__(self, name: object) -> T:
         claims = self.claims.get(name.casefold()) if isinstance(name, str) else None
         if claims is None:
-            names = [x for _, item in self.entries() for x in (item.name, *getattr(item, "aliases", ()))]
+            names = [x for _, item in self.entries() for x in _names(item)]
             raise OptionError(
                 " ".join([unknown(self.kind, name, dict.fromkeys(names)), *self.failures.values()])
             )
@@ -47,9 +56,6 @@ class Catalogue(Generic[T]):
     def entries(self) -> list[tuple[str, Any]]:
         """Each object once, with the name of its plugin."""
         return list({id(claim[1]): claim for claims in self.claims.values() for claim in claims}.values())
-
-    def owner(self, name: str) -> str:
-        return self.claims[name.casefold()][0][0]
 
     def clashes(self) -> list[str]:
         return [self._clash(name) for name, claims in self.claims.items() if len(claims) > 1]
@@ -68,24 +74,26 @@ class Registry:
         self.variances = Catalogue[Variance]("variance", "crtfit_variances", Variance, self.failures)
         self.df_rules = Catalogue[DfRule]("df rule", "crtfit_df_rules", DfRule, self.failures)
         self.structures = Catalogue[Structure]("structure", "crtfit_structures", Structure, self.failures)
+        self.generators = Catalogue[Generator]("generator", "crtfit_generators", Generator, self.failures)
         self.catalogues: list[Catalogue[Any]] = [
             self.estimators,
             self.variances,
             self.df_rules,
             self.structures,
+            self.generators,
         ]
 
     def load_entry_points(self) -> None:
         for point in sorted(entry_points(group="crtfit"), key=lambda point: point.value):
             try:
-                self.add(point.value, point.load())
+                self.add(point.value, self.offers(point.value, point.load()))
             except PluginError as error:
                 self.failures[point.value] = str(error)
             except (Exception, SystemExit) as error:
                 self.failures[point.value] = f"The plugin {point.value!r} failed to load: {error!r}."
 
-    def add(self, name: str, plugin: object) -> None:
-        """Take in all that a plugin offers, or nothing."""
+    def offers(self, name: str, plugin: object) -> list[Any]:
+        """The objects that a plugin's hooks return, checked against the contract."""
         version = getattr(plugin, "crtfit_contract", None)
         if version != _hooks.CONTRACT:
             raise PluginError(
@@ -107,13 +115,16 @@ class Registry:
         except Exception as error:
             raise PluginError(f"The plugin {name!r} failed to register: {error!r}.") from error
         for catalogue, item in offers:
-            if not isinstance(item, catalogue.contract) or not isinstance(getattr(item, "name", None), str):
+            if not catalogue.takes(item):
                 raise PluginError(
                     f"The plugin {name!r} must return named {catalogue.contract.__name__} objects "
                     f"from {catalogue.hook}, not {type(item).__name__}."
                 )
-        for catalogue, item in offers:
-            catalogue.add(name, item)
+        return [item for _, item in offers]
+
+    def add(self, plugin: str, items: list[Any]) -> None:
+        for item in items:
+            next(catalogue for catalogue in self.catalogues if catalogue.takes(item)).add(plugin, item)
 
     def problems(self) -> list[str]:
         return [*self.failures.values(), *(clash for x in self.catalogues for clash in x.clashes())]
@@ -128,6 +139,90 @@ def _installed() -> Registry:
     return found
 
 
+#: What `register` has added, by a token that stays the same in worker processes.
+_registered: dict[str, tuple[str, list[Any]]] = {}
+
+
+@cache
 def registry() -> Registry:
-    """The installed plugins, loaded on first use."""
-    return _installed()
+    """The installed plugins, loaded on first use, and the registered ones."""
+    combined, installed = Registry(), _installed()
+    combined.failures.update(installed.failures)
+    for catalogue in installed.catalogues:
+        for plugin, item in catalogue.entries():
+            combined.add(plugin, [item])
+    for plugin, items in _registered.values():
+        combined.add(plugin, items)
+    return combined
+
+
+@attrs.frozen
+class Registration:
+    """What `register` returns. Call `undo()`, or use it in a `with` statement."""
+
+    _token: str = attrs.field(repr=False)
+    names: tuple[str, ...]
+
+    def undo(self) -> None:
+        adopt({token: entry for token, entry in _registered.items() if token != self._token})
+
+    def __enter__(self) -> "Registration":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.undo()
+
+
+def register(*plugins: Any, replace: bool = False) -> Registration:
+    """Add plugins for the rest of this process, and for the workers of its studies.
+
+    Args:
+        *plugins: Each an `Estimator`, `Variance`, `DfRule`, `Structure` or `Generator`; or a module or object
+            with hooks and `crtfit_contract`.
+        replace: Whether to drop what was registered before under the same names, as when a notebook's cell is
+            run again. An installed plugin is never replaced.
+    """
+    current, items = registry(), []
+    for plugin in plugins:
+        if any(catalogue.takes(plugin) for catalogue in current.catalogues):
+            items.append(plugin)
+        elif any(hasattr(plugin, catalogue.hook) for catalogue in current.catalogues):
+            items += current.offers(getattr(plugin, "__name__", type(plugin).__name__), plugin)
+        else:
+            raise PluginError(
+                f"Cannot register {plugin!r}. Give an Estimator, Variance, DfRule or Generator, an instance of a "
+                "Structure with a name and a description, or a module with crtfit's hooks."
+            )
+    before, names, token = registered(), tuple(item.name for item in items), uuid.uuid4().hex
+    taken = {
+        (x.kind, name.casefold())
+        for x in current.catalogues
+        for item in items
+        if x.takes(item)
+        for name in _names(item)
+    }
+
+    def stays(item: Any) -> bool:
+        return not replace or not any(
+            x.takes(item) and (x.kind, item.name.casefold()) in taken for x in current.catalogues
+        )
+
+    kept = {key: (label, list(filter(stays, old))) for key, (label, old) in before.items()}
+    adopt(kept | {token: (f"register({', '.join(names)})", items)})
+    if clashes := [problem for problem in registry().problems() if problem not in current.problems()]:
+        adopt(before)
+        raise PluginError(f"{' '.join(clashes)} To register a new version of your own, pass replace=True.")
+    return Registration(token, names)
+
+
+def registered() -> dict[str, tuple[str, list[Any]]]:
+    """What `register` has added, for a worker process to `adopt`. It needs cloudpickle to travel."""
+    return dict(_registered)
+
+
+def adopt(state: Mapping[str, tuple[str, list[Any]]]) -> None:
+    """Make this process's registered plugins those of `state`."""
+    if list(state) != list(_registered):
+        _registered.clear()
+        _registered.update(state)
+        registry.cache_clear()

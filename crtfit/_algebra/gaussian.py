@@ -71,11 +71,14 @@ def _solve(
     if free[:-1].any():
         if start is None:
             found = deviance(objective.products, model, theta, df, scale, reml)
-            lost = unidentified(found.local.information[:, free][:, :, free], found.potential[:, free])
+            # The shape of a variance that is fixed at zero has no effect, and needs no information.
+            shapes = np.array([*(not p.variance for p in model.parameters), False])
+            asked = free & ~(shapes & (found.potential[0] == 0) & (fixed == 0).any())
+            lost = unidentified(found.local.information[:, asked][:, :, asked], found.potential[:, asked])
             if lost.any() and len(problems) > 1:
                 return [x for problem in problems for x in _solve([problem], reml, dispersion, fixed, None)]
             if lost.any():
-                names = np.array([*model.names, "residual"])[free][lost[0]].tolist()
+                names = np.array([*model.names, "residual"])[asked][lost[0]].tolist()
                 return [identification_error(first.frame.spec, model, names)]
             local = found.in_theta(profiled=dispersion is None)
         else:

@@ -5,7 +5,7 @@ import argparse
 import crtfit
 from crtfit._cli import common
 
-_PASSED = ("family", "link", "estimator", "variance", "df", "trials", "exposure", "treatment")
+_PASSED = ("family", "link", "estimator", "variance", "df", "trials", "exposure", "treatment", "estimand")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--trials", metavar="COLUMN", help="denominators; the outcome then counts events")
     parser.add_argument("--exposure", metavar="COLUMN", help="person-time")
     parser.add_argument("--treatment", metavar="COLUMN", help="the treatment, where it cannot be told")
+    parser.add_argument("--estimand", help="participant or cluster, under ind()")
     parser.add_argument(
         "--fixed", metavar="NAME=VALUE", action="append", help="hold a parameter, as decay=0.8"
     )

@@ -19,7 +19,9 @@ def first_treated(dose: Array, cluster: Codes, period: Codes, clusters: int) -> 
     return first
 
 
-def exposure_times(spec: ModelSpec, dose: Array, cluster: Codes, period: Codes, clusters: Sequence[Any]) -> Codes:
+def exposure_times(
+    spec: ModelSpec, dose: Array, cluster: Codes, period: Codes, clusters: Sequence[Any]
+) -> Codes:
     """Count steps along the trial's periods, from a cluster's first treated one, whether it is seen in each or not."""
     if ((dose != 0) & (dose != 1)).any():
         raise DataError(f"exposure_time() needs {spec.exposure_time!r} to be on or off, not a fraction.")
@@ -42,12 +44,14 @@ def with_exposure_time(
         return dict(columns)
     values = columns[spec.exposure_time]
     if (levels := two_levels(values)) is None:
-        raise DataError(f"exposure_time() needs {spec.exposure_time!r} to have two levels, control and treatment.")
+        raise DataError(
+            f"exposure_time() needs {spec.exposure_time!r} to have two levels, control and treatment."
+        )
     times = exposure_times(spec, as_dose(values, levels), cluster, period, clusters)
     return {**columns, spec.exposure_column: as_levels(times, columns.get(spec.exposure_column))}
 
 
-def as_levels(times: Codes, like: Any = None) -> pd.Categorical:
+def as_levels(times: Codes, like: Any = None) -> Any:
     """Exposure times as a factor, with the levels of `like` if that is given."""
     if like is None:
         return pd.Categorical(times)

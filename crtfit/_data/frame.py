@@ -191,7 +191,8 @@ class ModelFrame:
         return as_dose(values, levels)
 
     @cached_property
-    def _treatment_levels(self) -> list[Any]:
+    def treatment_levels(self) -> list[Any]:
+        """The treatment column's value under control and under treatment."""
         self.dose("Another treatment")
         return two_levels(self.columns[str(self.treatment)]) or []
 
@@ -199,7 +200,7 @@ class ModelFrame:
         """`columns` with another treatment (G,), coded as `dose` codes it."""
         if np.shape(dose) != (len(self.x),):
             raise DataError(f"A new treatment needs one value for each of the frame's {len(self.x)} groups.")
-        levels, name, groups = self._treatment_levels, str(self.treatment), self.groups
+        levels, name, groups = self.treatment_levels, str(self.treatment), self.groups
         columns = {**self.columns, name: from_dose(np.asarray(dose, dtype=float), self.columns[name], levels)}
         return with_exposure_time(self.spec, columns, groups.cluster, groups.period, self.clusters)
 
@@ -210,7 +211,12 @@ class ModelFrame:
         groups = attrs.evolve(self.groups, slope=dose) if self.spec.slope == self.treatment else self.groups
         inverse_basis = triangle(x, groups.count, self.mean_model.names)
         return attrs.evolve(
-            self, columns=columns, x=x, groups=groups, inverse_basis=inverse_basis, named_treatment=self.treatment
+            self,
+            columns=columns,
+            x=x,
+            groups=groups,
+            inverse_basis=inverse_basis,
+            named_treatment=self.treatment,
         )
 
     def with_outcome(self, y: Array) -> "ModelFrame":

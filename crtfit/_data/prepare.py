@@ -130,7 +130,9 @@ def _periods(
             f"{spec.period!r} has {len(used):,} distinct values, and a trial may have {_limits.PERIODS} periods. "
             f"If it is a person's id, write + nested({spec.period}); if it is a date, group it into periods."
         )
-    order, found = order_periods(column.name, column.levels[used], column.kind, structure.ordered or spec.exposure_time is not None)
+    order, found = order_periods(
+        column.name, column.levels[used], column.kind, structure.ordered or spec.exposure_time is not None
+    )
     notes += found
     return used[order], tuple(column.levels[used[order]].tolist())
 

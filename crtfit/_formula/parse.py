@@ -69,7 +69,9 @@ def _check_exposure_time(spec: ModelSpec) -> None:
             continue
         at = spec.locate("exposure_time")
         if part not in spec.factors or part.text != spec.exposure_column:
-            raise at.error("exposure_time() takes the one treatment column, and stands alone or in an interaction.")
+            raise at.error(
+                "exposure_time() takes the one treatment column, and stands alone or in an interaction."
+            )
         if spec.period is None:
             raise at.error(f"exposure_time() needs the period: {spec.term(spec.structure, 'period')}.")
 

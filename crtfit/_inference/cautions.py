@@ -64,9 +64,11 @@ def few_clusters(inference: Inference, frame: ModelFrame, wald: Wald, offers_cr2
         if offers_cr2
         else "Set df= to that number, or use a permutation test."
     )
+    few = effective < np.minimum(_FEW_DF, _SHARE_OF_DF * np.minimum(wald.df[positions], frame.n_clusters - 2))
+    if not few.any():
+        return []
     return [
-        f"Few clusters carry {frame.names[j]}: its effective df is {df:.1f}, far below {frame.n_clusters - 2} "
-        f"(clusters − 2), so its interval is too narrow. {remedy}"
-        for j, df in zip(positions, effective, strict=True)
-        if df < min(_FEW_DF, _SHARE_OF_DF * min(wald.df[j], frame.n_clusters - 2))
+        f"Few clusters carry {listing(np.array(frame.names)[positions][few], most=6)}: the effective df is "
+        f"{listing((f'{df:.1f}' for df in effective[few]), most=6)}, far below the {frame.n_clusters - 2} of "
+        f"clusters less 2, so the interval is too narrow. {remedy}"
     ]

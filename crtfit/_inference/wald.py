@@ -68,27 +68,28 @@ class Inference:
         return cls(estimate, variance, rule, (covariance + covariance.T) / 2)
 
     def sole_clusters(self, contrasts: Array) -> dict[int, Mask]:
-        """Each cluster without which some contrasts (m, p) cannot be estimated, and which those are."""
-        if not self.variance.robust or not self.estimate.sole:
-            return {}
-        whitened = contrasts @ self.estimate.root
-        floor = self.estimate.rounding * (whitened**2).sum(axis=1)
-        shares = {i: ((whitened @ basis) ** 2).sum(axis=1) > floor for i, basis in self.estimate.sole.items()}
-        return {i: share for i, share in shares.items() if share.any()}
+        """The clusters that leave this variance without an error for some contrasts (m, p)."""
+        return self.estimate.sole_clusters(contrasts) if self.variance.robust else {}
 
-    def wald(self, contrasts: Array, null: Array | float = 0.0) -> Wald:
-        """Inference on `contrasts` (m, p) times β, less `null`."""
+    def errors(self, contrasts: Array) -> Array:
+        """The standard errors (m,) of contrasts (m, p); NaN where none exists."""
         variances = ((contrasts @ self.covariance) * contrasts).sum(axis=1)
         exists = variances > 1e-14 * ((contrasts @ self.estimate.root) ** 2).sum(axis=1)
         for carried in self.sole_clusters(contrasts).values():
             exists &= ~carried
+        return np.sqrt(np.where(exists, variances, np.nan))
+
+    def wald(self, contrasts: Array, null: Array | float = 0.0) -> Wald:
+        """Inference on `contrasts` (m, p) times β, less `null`."""
+        errors = self.errors(contrasts)
+        exists = ~np.isnan(errors)
         df = np.full(len(contrasts), np.nan)
         if exists.any():
             arguments = (self.estimate, self.variance.name, contrasts[exists])
             df[exists] = _from_plugin(
                 f"df rule {self.rule.name!r}", (int(exists.sum()),), self.rule.compute, *arguments
             )
-        return Wald(contrasts @ self.estimate.params - null, np.sqrt(np.where(exists, variances, np.nan)), df)
+        return Wald(contrasts @ self.estimate.params - null, errors, df)
 
 
 def _from_plugin(who: str, shape: tuple[int, ...], function: Callable[..., Any], *arguments: Any) -> Array:

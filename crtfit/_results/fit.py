@@ -1,5 +1,6 @@
 """`Fit`: a thin face over the frame, the estimate and the inference."""
 
+from collections.abc import Mapping
 from copy import deepcopy
 from functools import cached_property
 from typing import Any
@@ -12,10 +13,12 @@ from crtfit._analysis import Analysis
 from crtfit._data.frame import ModelFrame
 from crtfit._errors import OptionError, check_number, warn
 from crtfit._estimate import Estimate, Icc, Likelihood
+from crtfit._inference import contrasts, influence, likelihood_ratio, marginal, permutation, treatment_effect
 from crtfit._inference.cautions import few_clusters, missing_errors
+from crtfit._inference.hypothesis import Hypothesis, read_hypothesis
 from crtfit._inference.wald import Inference, Wald
 from crtfit._results import prediction
-from crtfit._results.base import Result
+from crtfit._results.estimates import Estimates, Table, Test, WaldTable
 from crtfit._results.fit_summary import fit_content, fit_summary
 from crtfit._results.summary import Summary
 from crtfit._types import Array, Values
@@ -26,7 +29,7 @@ NOT_CONVERGED = (
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
-class Fit(Result):
+class Fit(WaldTable):
     """A fitted trial, as `crtfit.fit` returns it. Its names follow statsmodels where that has one."""
 
     _kind = "fit"
@@ -58,33 +61,17 @@ class Fit(Result):
     def _wald(self) -> Wald:
         return self._inference.wald(np.eye(len(self.frame.names)))
 
-    def _series(self, values: Array) -> "pd.Series[float]":
-        return pd.Series(values, list(self.frame.names), copy=True)
+    @property
+    def _names(self) -> list[str]:
+        return list(self.frame.names)
+
+    def _columns(self, alpha: float = 0.05) -> dict[str, Array]:
+        return self._wald.columns(alpha)
 
     @property
-    def params(self) -> "pd.Series[float]":
-        return self._series(self.estimate.params)
-
-    @property
-    def bse(self) -> "pd.Series[float]":
-        """Standard errors. One that does not exist is NaN, and a warning says why."""
-        return self._series(self._wald.std_error)
-
-    @property
-    def tvalues(self) -> "pd.Series[float]":
-        return self._series(self._wald.statistic)
-
-    @property
-    def pvalues(self) -> "pd.Series[float]":
-        return self._series(self._wald.p_value)
-
-    @property
-    def df(self) -> "pd.Series[float]":
-        return self._series(self._wald.df)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence limits, in the columns 0 and 1."""
-        return pd.DataFrame(np.column_stack(self._wald.interval(alpha)), list(self.frame.names))
+    def _on_log_scale(self) -> bool:
+        logged = all(outcome.function in ("log", "np.log") for outcome in self.frame.spec.outcomes)
+        return logged or self.frame.family.link.name != "identity"
 
     def cov_params(self) -> pd.DataFrame:
         exists, names = 0 * self._wald.std_error, list(self.frame.names)
@@ -189,15 +176,7 @@ class Fit(Result):
 
     def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """One row for each coefficient. `exponentiate` changes the estimate and its limits, not the error."""
-        columns: dict[str, Any] = {"term": list(self.frame.names), **self._wald.columns(alpha)}
-        if exponentiate:
-            if self.frame.family.link.name == "identity" and all(x.bare for x in self.frame.spec.outcomes):
-                raise OptionError(
-                    "exponentiate=True needs a log or logit link, or an outcome such as log(y)."
-                )
-            with np.errstate(over="ignore"):
-                columns |= {name: np.exp(columns[name]) for name in ("estimate", "conf_low", "conf_high")}
-        return pd.DataFrame(columns | ({} if self.converged else {"warning": NOT_CONVERGED}))
+        return self._tidy(exponentiate, alpha, self._on_log_scale, None if self.converged else NOT_CONVERGED)
 
     def icc(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intracluster correlations with standard errors and intervals, by condition under a slope."""
@@ -223,6 +202,68 @@ class Fit(Result):
                 "estimate": values.ravel(),
                 "std_error": errors.ravel(),
             }
+        )
+
+    def contrast(self, hypothesis: Hypothesis) -> Estimates:
+        """Estimate combinations of coefficients: `"trt + trt:sex[T.M]"`. With `= c`, the estimate is less c."""
+        return contrasts.estimates(self, read_hypothesis(hypothesis, self.frame.names), "Contrasts")
+
+    def wald_test(self, hypothesis: Hypothesis) -> Test:
+        """The joint F test of hypotheses: `["trt = 0", "trt:sex[T.M] = 0"]`."""
+        return contrasts.wald_test(self, read_hypothesis(hypothesis, self.frame.names))
+
+    def lr_test(self, other: "Fit") -> Test:
+        """The likelihood-ratio test between this model and one that is nested in it, or in which it is."""
+        return likelihood_ratio.lr_test(self, other)
+
+    def outcome_test(self, term: str, test: str = "omnibus", alternative: str | None = None) -> Test:
+        """Test a term across several outcomes: "omnibus", "homogeneity" or "intersection_union".
+
+        The last is one-sided; `alternative` is "greater" (the default) or "less".
+        """
+        return contrasts.outcome_test(self, term, test, alternative)
+
+    def exposure_effects(self) -> Estimates:
+        """The effect at each exposure time, for a mean model with `exposure_time(trt)`."""
+        return treatment_effect.exposure_effects(self)
+
+    def exposure_average(self, window: tuple[int, int] | None = None) -> Estimates:
+        """The average effect from the first to the last exposure time in `window`; by default over all."""
+        return treatment_effect.exposure_average(self, window)
+
+    def marginal_effects(self) -> Estimates:
+        """The standardised means under control and treatment, with their difference and ratios."""
+        return marginal.marginal_effects(self)
+
+    def influence(self, term: str | None = None) -> Table:
+        """Each cluster's leverage, and the estimate of a term (by default the treatment's effect) without it."""
+        return influence.influence(self, term)
+
+    def permutation_test(
+        self,
+        term: str | None = None,
+        *,
+        strata: Any = None,
+        sequences: Mapping[Any, Any] | None = None,
+        permutations: int = 1000,
+        seed: int = 0,
+        statistic: str = "estimate",
+        interval: bool = False,
+        alpha: float = 0.05,
+    ) -> permutation.PermutationTest:
+        """Refit under other allocations of the treatment sequences to clusters.
+
+        Args:
+            term: The contrast to use; by default the treatment's effect.
+            strata: A covariate's name, a column of the data, or a dict from cluster to stratum.
+            sequences: A cluster's treatment in every period, where unobserved periods leave it unclear.
+            permutations: All allocations are tried if there are no more than this; else this many at random.
+            seed: For those random allocations.
+            statistic: "estimate", or "studentised" by the fit's variance.
+            interval: Whether to invert the test at level `alpha`, which costs several more sets of refits.
+        """
+        return permutation.permutation_test(
+            self, term, strata, sequences, permutations, seed, statistic, interval, alpha
         )
 
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crtfit._errors import listing, plural
+from crtfit._results.estimates import Context
 from crtfit._results.summary import Summary, cell
 from crtfit._types import Values
 
@@ -22,6 +23,21 @@ def inference_facts(fit: "Fit") -> list[tuple[str, str]]:
     inference = fit._inference
     parts = (("Variance", inference.variance), ("df", inference.rule))
     return [(label, f"{x.name} ({x.description})" if x.description else x.name) for label, x in parts]
+
+
+def context(
+    fit: "Fit", title: str, notes: list[str], *facts: tuple[str, str], inference: bool = True
+) -> Context:
+    """What a result that derives from a fit says about it."""
+    about = [*facts, ("Formula", fit.formula), ("Method", method(fit)), *_estimand(fit)]
+    about += inference_facts(fit) if inference else []
+    carried = [f"Warning: {x}" for x in fit.warnings[not fit.converged :]] if inference else []
+    return Context(title, about, [*carried, *notes], None if fit.converged else fit.warnings[0])
+
+
+def _estimand(fit: "Fit") -> list[tuple[str, str]]:
+    estimand = fit._analysis.estimand
+    return [("Estimand", f"{estimand}-average: each {estimand} has equal weight")] * (estimand is not None)
 
 
 def fit_summary(fit: "Fit", alpha: float) -> Summary:
@@ -76,7 +92,7 @@ def _facts(fit: "Fit") -> list[tuple[str, str]]:
     facts += [("Exposure", str(frame.exposure))] * (frame.exposure is not None)
     if options := fit._analysis.options:
         facts.append(("Options", ", ".join(f"{name}={value!r}" for name, value in options.items())))
-    facts += inference_facts(fit)
+    facts += _estimand(fit) + inference_facts(fit)
     if "residual" not in estimate.components:
         facts.append(("Dispersion", cell(estimate.dispersion)))
     if estimate.likelihood is not None:
@@ -114,6 +130,7 @@ def fit_content(fit: "Fit") -> dict[str, Any]:
         "trials": frame.trials,
         "exposure": frame.exposure,
         "treatment": frame.treatment,
+        "estimand": fit._analysis.estimand,
         "variance": fit.variance,
         "df_rule": fit._inference.rule.name,
         "converged": fit.converged,

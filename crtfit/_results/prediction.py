@@ -46,7 +46,9 @@ def predict(frame: ModelFrame, params: Array, data: Any) -> "pd.Series[float] | 
             for x in columns
         }
         if cells:
-            table[spec.exposure_column] = _exposure_time(frame, table, *(x.levels[x.codes[complete]] for x in cells))
+            table[spec.exposure_column] = _exposure_time(
+                frame, table, *(x.levels[x.codes[complete]] for x in cells)
+            )
         values[complete] = means(
             frame, params, frame.mean_model.matrix(table, int(complete.sum())), offset[complete]
         )
@@ -57,12 +59,21 @@ def _exposure_time(frame: ModelFrame, table: dict[str, Any], cluster: Any, perio
     """A cluster of the fit keeps its own start, unless the new rows treat it earlier."""
     spec, groups = frame.spec, frame.groups
     period = _like(str(spec.period), period, pd.Categorical([], frame.periods)).codes
-    cluster, _ = pd.factorize(np.concatenate([np.array(frame.clusters, dtype=object), cluster.astype(object)]))
+    cluster, _ = pd.factorize(
+        np.concatenate([np.array(frame.clusters, dtype=object), cluster.astype(object)])
+    )
     cluster, name = cluster[frame.n_clusters :], str(spec.exposure_time)
     levels = two_levels(frame.columns[name]) or []
     dose, known = as_dose(table[name], levels), as_dose(frame.columns[name], levels)
-    first = first_treated(np.r_[known, dose], np.r_[groups.cluster, cluster], np.r_[groups.period, period], frame.n_clusters + len(dose))
-    return as_levels(np.where(dose > 0, period - first[cluster] + 1, 0).astype(int), frame.columns[spec.exposure_column])
+    first = first_treated(
+        np.r_[known, dose],
+        np.r_[groups.cluster, cluster],
+        np.r_[groups.period, period],
+        frame.n_clusters + len(dose),
+    )
+    return as_levels(
+        np.where(dose > 0, period - first[cluster] + 1, 0).astype(int), frame.columns[spec.exposure_column]
+    )
 
 
 def _like(name: str, new: Any, old: Any) -> Any:

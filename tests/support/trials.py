@@ -40,7 +40,7 @@ def wedge(
             "age": age,
             "sex": np.where(rng.random(len(i)) < 0.5, "F", "M"),
             "y": signal + rng.normal(size=len(i)),
-            "event": (rng.random(len(i)) < 1 / (1 + np.exp(0.5 - signal))).astype(int),
+            "event": (rng.random(len(i)) < 1 / (1 + np.exp(0.5 - signal.clip(min=-50)))).astype(int),
             "years": years,
             "visits": rng.poisson(years * np.exp(0.5 * signal.clip(max=20))),
         }

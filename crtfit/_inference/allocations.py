@@ -1,0 +1,138 @@
+"""The allocations of whole treatment sequences to clusters that the randomisation could have produced."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crtfit._data.frame import ModelFrame
+from crtfit._errors import DataError, OptionError, listing, unknown
+from crtfit._types import Array, Codes
+
+
+def observed_doses(frame: ModelFrame, feature: str) -> Array:
+    """The treatment in each cell (I, J), NaN where a cell is not observed."""
+    dose, groups, spec = frame.dose(feature), frame.groups, frame.spec
+    doses = np.full((frame.n_clusters, max(len(frame.periods), 1)), np.nan)
+    doses[groups.cluster, groups.period] = dose
+    if (varies := doses[groups.cluster, groups.period] != dose).any():
+        at = varies.argmax()
+        where = f"{spec.cluster} {frame.clusters[groups.cluster[at]]!r}"
+        remedy = f"If it changes over time, name the period: {spec.term(spec.structure, 'period')}."
+        if frame.periods:
+            where += f" in {spec.period} {frame.periods[groups.period[at]]!r}"
+            remedy = "Use the treatment as it was randomised, or periods within which it is constant."
+        raise DataError(
+            f"{frame.treatment!r} varies within {where}, but {feature} assigns it to whole cells. {remedy}"
+        )
+    return doses
+
+
+def sequences_of(frame: ModelFrame, given: Mapping[Any, Any] | None) -> Array:
+    """Each cluster's whole sequence (I, J). Another cluster may be observed where this one was not."""
+    doses = observed_doses(frame, "a permutation test")
+    if given is not None and not isinstance(given, Mapping):
+        raise OptionError(
+            "sequences= takes a dict from a cluster to its treatment in each period, such as {3: [0, 1, 1]}."
+        )
+    for label, sequence in (given or {}).items():
+        if label not in frame.clusters:
+            raise OptionError(f"In sequences=: {unknown('cluster', label, frame.clusters)}")
+        row, whole = doses[frame.clusters.index(label)], pd.to_numeric(np.ravel(sequence), errors="coerce")
+        if (
+            whole.shape != row.shape
+            or not ((whole >= 0) & (whole <= 1)).all()
+            or (np.abs(whole - row) > 0).any()
+        ):
+            raise OptionError(
+                f"The sequence of {label!r} must have {len(row)} values in [0, 1] that agree with the data."
+            )
+        row[:] = whole
+    # Where no cluster leaves treatment, a cell before a control one is control, and one after a treated is treated.
+    if not (np.fmax.accumulate(doses, axis=1) > doses).any():
+        doses[np.logical_or.accumulate(doses == 1, axis=1)] = 1
+        doses[np.logical_or.accumulate(doses[:, ::-1] == 0, axis=1)[:, ::-1]] = 0
+    incomplete = np.isnan(doses).any(axis=1)
+    known, unclear = np.unique(doses[~incomplete], axis=0), []
+    for i in np.flatnonzero(incomplete):
+        matches = known[~(np.abs(known - doses[i]) > 0).any(axis=1)]
+        if len(matches) == 1:
+            doses[i] = matches[0]
+        else:
+            unclear.append(repr(frame.clusters[i]))
+    if unclear:
+        raise DataError(
+            f"The treatment sequence of {frame.spec.cluster} {listing(unclear, most=6)} cannot be told, since "
+            f"some periods are not observed. Give it for all {doses.shape[1]} periods: "
+            f"sequences={{{unclear[0]}: [0, ..., 1]}}."
+        )
+    return doses
+
+
+def strata_of(frame: ModelFrame, strata: Any) -> Codes:
+    """Each cluster's stratum (I,), from a covariate's name, a column of the data or a mapping from clusters."""
+    if strata is None:
+        return np.zeros(frame.n_clusters, dtype=int)
+    sample, cluster = frame.sample, frame.groups.cluster
+    if isinstance(strata, str) and strata in frame.columns:
+        values = pd.Series(frame.columns[strata])
+    elif isinstance(strata, pd.Series) and strata.index.equals(sample.index):
+        values, cluster = strata if sample.kept is None else strata[sample.kept], cluster[sample.group]
+    elif isinstance(strata, Mapping | pd.Series):
+        values, cluster = (
+            pd.Series([strata.get(label) for label in frame.clusters]),
+            np.arange(frame.n_clusters),
+        )
+    else:
+        column = strata if isinstance(strata, str) else "region"
+        raise OptionError(
+            f"strata= takes a covariate of the mean model, a column such as data[{column!r}], or a dict by cluster."
+        )
+    codes = pd.factorize(values)[0]
+    result = np.empty(frame.n_clusters, dtype=int)
+    result[cluster] = codes
+    if (wrong := (codes < 0) | (result[cluster] != codes)).any():
+        label = frame.clusters[cluster[wrong.argmax()]]
+        raise DataError(
+            f"{frame.spec.cluster} {label!r} must lie in exactly one stratum, but has none or several."
+        )
+    return pd.factorize(result)[0]
+
+
+def count(sequence: Codes, stratum: Codes) -> int:
+    """The number of distinct allocations."""
+    total = 1
+    for s in np.unique(stratum):
+        sizes = np.bincount(sequence[stratum == s]).tolist()
+        total *= math.factorial(sum(sizes)) // math.prod(map(math.factorial, sizes))
+    return total
+
+
+def every(sequence: Codes, stratum: Codes) -> Codes:
+    """All distinct allocations (B, I), the actual one among them."""
+    members = [np.flatnonzero(stratum == s) for s in np.unique(stratum)]
+    combined = itertools.product(*(_arrangements(sorted(sequence[x].tolist())) for x in members))
+    return np.array([np.concatenate(parts) for parts in combined])[:, np.argsort(np.concatenate(members))]
+
+
+def _arrangements(items: list[int]) -> Iterator[list[int]]:
+    """The distinct orders of sorted items, in lexicographic order."""
+    while True:
+        yield list(items)
+        pivot = next((k for k in range(len(items) - 2, -1, -1) if items[k] < items[k + 1]), None)
+        if pivot is None:
+            return
+        swap = max(k for k in range(len(items)) if items[k] > items[pivot])
+        items[pivot], items[swap] = items[swap], items[pivot]
+        items[pivot + 1 :] = items[:pivot:-1]
+
+
+def draw(sequence: Codes, stratum: Codes, size: int, seed: int) -> Codes:
+    """Random allocations (size, I)."""
+    rng, result = np.random.default_rng(seed), np.tile(sequence, (size, 1))
+    for s in np.unique(stratum):
+        result[:, stratum == s] = rng.permuted(result[:, stratum == s], axis=1)
+    return result

@@ -1,0 +1,47 @@
+"""What each cluster does to the estimate."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from crtfit._errors import listing
+from crtfit._inference.treatment_effect import one_term
+from crtfit._results.estimates import Table
+from crtfit._results.fit_summary import context
+
+if TYPE_CHECKING:
+    from crtfit._results.fit import Fit
+
+
+def influence(fit: "Fit", term: str | None) -> Table:
+    estimate, frame = fit.estimate, fit.frame
+    linear = one_term(frame, term, "influence()")
+    whitened = linear.contrasts[0] @ estimate.root
+    change = -estimate.influence @ linear.contrasts[0]
+    cooks = (np.linalg.solve(estimate.root, estimate.influence.T) ** 2).sum(axis=0) / len(whitened)
+    notes = ["Each cluster is left out by one step from the estimate, at the same covariance parameters."]
+    cooks[list(estimate.sole)] = np.nan
+    if needed := [i for i, mask in estimate.sole_clusters(linear.contrasts).items() if mask[0]]:
+        change[needed] = np.nan
+        notes.append(
+            f"The term cannot be estimated without {frame.spec.cluster} {listing(frame.clusters[i] for i in needed)}."
+        )
+    wald = fit._inference.wald(linear.contrasts, linear.null)
+    table = {
+        "cluster": frame.clusters,
+        "size": frame.groups.by_cluster.sum(frame.groups.count).astype(int),
+        "leverage": np.trace(estimate.leverage, axis1=1, axis2=2),
+        "term_leverage": estimate.leverage @ whitened @ whitened / (whitened @ whitened),
+        "estimate_without": wald.estimate + change,
+        "change": change,
+        "change_in_se": change / wald.std_error,
+        "cooks_distance": cooks,
+    }
+    found = context(
+        fit,
+        "Leave-one-cluster-out influence",
+        notes,
+        ("Term", f"{linear.labels[0]}, estimated as {wald.estimate[0]:.4g}"),
+    )
+    return Table(found, "Clusters", pd.DataFrame(table))

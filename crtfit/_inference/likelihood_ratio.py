@@ -1,0 +1,158 @@
+"""Likelihood-ratio tests, where they are valid."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from crtfit._algebra.newton import Local
+from crtfit._algebra.search import search, starting_values
+from crtfit._data.frame import ModelFrame
+from crtfit._errors import ModelError, OptionError
+from crtfit._results.estimates import Test
+from crtfit._results.fit_summary import context
+from crtfit._structures.model import CovarianceModel
+from crtfit._types import Array, Codes
+
+if TYPE_CHECKING:
+    from crtfit._results.fit import Fit
+
+
+def lr_test(full: "Fit", reduced: "Fit") -> Test:
+    """Test a reduced model against a full one."""
+    if not isinstance(reduced, type(full)):
+        raise OptionError(f"lr_test() takes the other model's fit, not a {type(reduced).__name__}.")
+    if reduced._likelihood.parameters > full._likelihood.parameters:
+        full, reduced = reduced, full
+    _check_comparable(full, reduced)
+    dropped = _dropped_coefficients(full, reduced)
+    df = full._likelihood.parameters - reduced._likelihood.parameters
+    bounds = _bounds_reached(full, reduced)
+    if df == 0:
+        raise OptionError(
+            "The two models have as many parameters as each other, so neither is reduced. Compare aic."
+        )
+    if not (full.converged and reduced.converged) or reduced.llf > full.llf + 1e-4:
+        raise ModelError(
+            "One of the fits has not reached its maximum, so their likelihoods cannot be compared."
+        )
+    statistic = 2 * (full.llf - reduced.llf) if full.llf > reduced.llf + 1e-8 else 0.0
+    p_value, notes = special.chdtrc(df, statistic), []
+    if bounds == 1:
+        p_value = (p_value + (special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0)) / 2
+        notes.append(
+            f"The reduced model lies on a boundary of the full one, so the p-value is that of an equal mixture of "
+            f"chi-squares on {df - 1} and {df} df (Self and Liang 1987)."
+        )
+    elif bounds:
+        notes.append(
+            "The reduced model lies in a corner of the full one, so the p-value tends to be too large."
+        )
+    if dropped:
+        notes.append(
+            "With few clusters this test of coefficients rejects too often. wald_test() allows for that."
+        )
+    found = context(full, "Likelihood-ratio test", notes, ("Reduced", reduced.formula), inference=False)
+    return Test(found, "chi2", statistic, df, np.nan, float(p_value))
+
+
+def _check_comparable(full: "Fit", reduced: "Fit") -> None:
+    a, b = full.frame, reduced.frame
+    if (full.estimator, a.family, full._likelihood.restricted) != (
+        reduced.estimator,
+        b.family,
+        reduced._likelihood.restricted,
+    ):
+        raise OptionError(
+            "Likelihoods are comparable only under one estimator, family, link and choice of reml."
+        )
+    same = a.sample.index.equals(b.sample.index) and np.array_equal(a.sample.kept, b.sample.kept)  # type: ignore[arg-type]
+    if not (same and np.array_equal(a.sample.y, b.sample.y, equal_nan=True) and a.total == b.total):
+        raise OptionError(
+            f"The fits must have the same outcome and rows, in the same order; they use {full.nobs:,} and "
+            f"{reduced.nobs:,} rows. Drop the incomplete rows first, and fit both again."
+        )
+
+
+def _dropped_coefficients(full: "Fit", reduced: "Fit") -> int:
+    """How many coefficients the reduced mean model lacks. Refuses one that is no special case of the full."""
+    a, b = full.frame, reduced.frame
+    pairs = np.divmod(np.unique(a.sample.group * len(b.x) + b.sample.group), len(b.x))
+    shift = b.groups.offset[pairs[1]] - a.groups.offset[pairs[0]]
+    target = np.column_stack([b.orthogonal[pairs[1]], shift / max(np.abs(shift).max(), 1e-300)])
+    x = a.orthogonal[pairs[0]]
+    weights = np.linalg.lstsq(x, target)[0]
+    if np.abs(target - x @ weights).max() > 1e-6:
+        raise OptionError(
+            "The smaller mean model is no special case of the larger. Compare aic, under reml=False."
+        )
+    dropped = len(a.names) - len(b.names)
+    scaled = np.abs(np.diagonal(a.inverse_basis)), np.abs(np.diagonal(b.inverse_basis))
+    if full._likelihood.restricted and (dropped or abs(np.log(scaled[0] / scaled[1]).sum()) > 1e-8):
+        raise OptionError(
+            "REML likelihoods are comparable only under the same mean model. Fit both with reml=False."
+        )
+    _check_groupings(a, b, *pairs)
+    return dropped
+
+
+def _check_groupings(a: ModelFrame, b: ModelFrame, in_a: Codes, in_b: Codes) -> None:
+    wanted = {"cluster": True, "period": b.model.periods > 1, "unit": b.model.nested, "slope": b.model.slope}
+    for field in (field for field, used in wanted.items() if used):
+        ours, theirs = getattr(a.groups, field), getattr(b.groups, field)
+        if ours is None or not np.array_equal(ours[in_a], theirs[in_b]):
+            raise OptionError(f"The models are not nested: their {field}s differ. Compare aic.")
+
+
+def _bounds_reached(full: "Fit", reduced: "Fit") -> int:
+    """How many bounds of the full covariance model the reduced one lies on. Refuses one that lies outside it."""
+    big, small = full.frame.model, reduced.frame.model
+    held = [dict(fit._analysis.options.get("fixed") or {}) for fit in (full, reduced)]
+    for fit, fixed in zip((full, reduced), held, strict=True):
+        if isinstance(dispersion := fit._analysis.options.get("dispersion"), int | float):
+            fixed["residual"] = dispersion
+    not_nested = OptionError("The smaller structure is no special case of the larger. Compare aic instead.")
+    if len(full.frame.outcomes) > 1:
+        if big != small or (held[0] and str(held[0]) != str(held[1])):
+            raise not_nested
+        return 2 * bool(held[1] and not held[0])
+    if "residual" in held[0] and held[0]["residual"] != held[1].get("residual"):
+        raise not_nested
+    unit = reduced.dispersion
+    fixed_big, fixed_small = (
+        x.scaled(x.from_components(y, ("residual",)), 1 / unit)
+        for x, y in zip((big, small), held, strict=True)
+    )
+    # A point of the reduced model with nothing special about it.
+    typical = np.array([p.start for p in small.parameters]) * (
+        1 + 0.2 * np.cos(np.arange(len(small.parameters))) / small.periods
+    )
+    typical = np.where(
+        np.isnan(fixed_small), typical + 0.3 * np.isin(small.names, "slope_correlation"), fixed_small
+    )
+    periods = max(big.periods, small.periods)
+    target = _entries(small, typical, periods)
+
+    def distance(theta: Array, which: Codes) -> Local:
+        gap = _entries(big, theta, periods) - target
+        slopes = _entries(big, theta[:, None] + 1e-30j * np.eye(theta.shape[1]), periods).imag / 1e-30
+        curvature = 2e4 * slopes @ slopes.mT
+        return Local(
+            1e4 * (gap**2).sum(axis=1), 2e4 * (slopes @ gap[..., None])[..., 0], curvature, curvature
+        )
+
+    theta = search(distance, big, starting_values(big, fixed_big)[None], fixed_big).theta[0]
+    if np.abs(_entries(big, theta, periods) - target).max() > 1e-5:
+        raise not_nested
+    near = [min(x - p.lower, p.upper - x) < 1e-4 for p, x in zip(big.parameters, theta, strict=True)]
+    bounds = int((np.array(near, dtype=bool) & np.isnan(fixed_big)).sum())
+    if big.structure.semidefinite and np.isnan(fixed_big[0]):
+        bounds += int((np.linalg.eigvalsh(big.structure.matrix(theta[: big.own], big.periods)) < 1e-4).sum())
+    return bounds
+
+
+def _entries(model: CovarianceModel, theta: Array, periods: int) -> Array:
+    """Every covariance that θ (..., k) implies between cells under both conditions, then the nested variance."""
+    z = model.z(np.tile(np.arange(periods), 2), np.repeat([0.0, 1.0], periods))
+    cells = (z @ model.matrix(theta) @ z.T).reshape(*theta.shape[:-1], len(z) ** 2)
+    return np.concatenate([cells, model.nested_variance(theta)[..., None]], axis=-1)

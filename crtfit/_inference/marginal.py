@@ -1,0 +1,110 @@
+"""Marginal effects by standardisation: the trial's participants all under control, and all under treatment."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from crtfit._errors import ModelError, OptionError
+from crtfit._inference.cautions import missing_errors
+from crtfit._inference.treatment_effect import matrix_under, shares
+from crtfit._results.estimates import Estimates
+from crtfit._results.fit_summary import context
+from crtfit._types import Array
+
+if TYPE_CHECKING:
+    from crtfit._results.fit import Fit
+
+
+def marginal_effects(fit: "Fit") -> Estimates:
+    frame, link = fit.frame, fit.frame.family.link.name
+    frame.dose("marginal_effects()")
+    if frame.spec.exposure_time is not None:
+        raise OptionError(
+            "With exposure time in the model there is no single treated condition. Use exposure_average()."
+        )
+    labels: list[str] = []
+    ratios: list[int] = []
+    values, gradients, untested = [], [], []
+    for k, outcome in enumerate(frame.outcomes):
+        binary = frame.family.name == "binomial" or (
+            frame.family.name == "gaussian" and _is_binary(frame.sample.y[k])
+        )
+        noun = "risk" if binary else "rate" if frame.family.name == "poisson" else "mean"
+        (m0, g0), (m1, g1) = (_standardised(fit, k, dose) for dose in (0, 1))
+        rows = [
+            (f"{noun} under control", m0, g0),
+            (f"{noun} under treatment", m1, g1),
+            (f"{noun} difference", m1 - m0, g1 - g0),
+        ]
+        if noun != "mean" or link == "log":
+            if min(m0, m1) <= 0 or (binary and max(m0, m1) >= 1):
+                raise ModelError(
+                    f"The standardised {noun}s, {m0:.3g} and {m1:.3g}, are impossible. Use the canonical link."
+                )
+            rows.append((f"{noun} ratio", np.log(m1 / m0), g1 / m1 - g0 / m0))
+        if binary:
+            rows.append(
+                (
+                    "odds ratio",
+                    special.logit(m1) - special.logit(m0),
+                    g1 / (m1 * (1 - m1)) - g0 / (m0 * (1 - m0)),
+                )
+            )
+        untested += [len(labels), len(labels) + 1]
+        ratios += range(len(labels) + 3, len(labels) + len(rows))
+        labels += [f"{outcome}~{label}" if len(frame.outcomes) > 1 else label for label, _, _ in rows]
+        values += [value for _, value, _ in rows]
+        gradients += [np.kron(np.eye(len(frame.outcomes))[k], gradient) for _, _, gradient in rows]
+
+    wald = fit._inference.wald(np.array(gradients))._replace(estimate=np.array(values))
+    notes = missing_errors(fit._inference, frame, np.array(gradients), labels, wald)
+    notes.append("Errors are by the delta method, with the participants' covariates taken as fixed.")
+    if ratios:
+        notes.append("A ratio's error and test are those of its log.")
+    if fit._analysis.estimator.conditional and link != "identity":
+        notes.append("The random effects are integrated out at their estimated variances.")
+    control, treated = frame.treatment_levels
+    compared = ("Compared", f"{frame.treatment} = {treated} against {frame.treatment} = {control}")
+    found = context(fit, "Marginal effects by standardisation", notes, compared)
+    return Estimates(found, labels, wald, ratios=tuple(ratios), untested=tuple(untested))
+
+
+def _is_binary(y: Array) -> bool:
+    return bool(((y == 0) | (y == 1) | np.isnan(y)).all())
+
+
+def _standardised(fit: "Fit", outcome: int, dose: int) -> tuple[float, Array]:
+    """The mean outcome with everyone at one dose, and its gradient in that outcome's coefficients."""
+    frame, x, share = fit.frame, matrix_under(fit.frame, dose), shares(fit.frame)
+    eta = x @ fit.estimate.params.reshape(len(frame.outcomes), -1)[outcome] + frame.groups.offset
+    if frame.family.name == "poisson" and frame.family.link.name == "log":
+        share = share / (share @ np.exp(frame.groups.offset))
+    mean, slope = frame.family.link.inverse(eta), frame.family.link.slope(eta)
+    if fit._analysis.estimator.conditional and frame.family.link.name != "identity":
+        model, groups = frame.model, frame.groups
+        theta = model.from_components(fit.estimate.components, also=("residual",))
+        z = model.z(
+            groups.period, np.full(len(x), dose) if frame.spec.slope == frame.treatment else groups.slope
+        )
+        variance = ((z @ model.matrix(theta)) * z).sum(axis=1) + model.nested_variance(theta)
+        mean, slope = integrate(frame.family.link.name, eta, variance)
+    return float(share @ mean), (share * slope) @ x
+
+
+def integrate(link: str, eta: Array, variance: Array) -> tuple[Array, Array]:
+    """The mean of the inverse link at η plus a normal effect of this variance, and its derivative in η."""
+    if link == "identity":
+        return eta, np.ones_like(eta)
+    if link == "log":
+        return np.exp(eta + variance / 2), np.exp(eta + variance / 2)
+    # The trapezoid rule converges geometrically here; the step narrows as the logistic curve sharpens.
+    deviation = np.sqrt(np.maximum(variance, 0))
+    nodes = np.arange(-8, 8, 0.6 / max(1.0, float(deviation.max())))
+    weights = np.exp(-(nodes**2) / 2)
+    mean, slope = np.zeros_like(eta), np.zeros_like(eta)
+    for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        risk = special.expit(eta + node * deviation)
+        mean += weight * risk
+        slope += weight * risk * (1 - risk)
+    return mean, slope

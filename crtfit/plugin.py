@@ -14,7 +14,7 @@ from crtfit._algebra.profile import MixedIccs, profile_directions
 from crtfit._algebra.search import search, starting_values
 from crtfit._algebra.segments import Segments
 from crtfit._algebra.solution import GaussianSolution
-from crtfit._contracts import DfRule, Estimator, Variance
+from crtfit._contracts import DfRule, Estimator, Generator, Variance
 from crtfit._data.frame import ModelFrame, Rows
 from crtfit._data.groups import Groups
 from crtfit._errors import (
@@ -49,6 +49,7 @@ __all__ = [
     "Family",
     "GaussianProblem",
     "GaussianSolution",
+    "Generator",
     "Groups",
     "Icc",
     "Likelihood",

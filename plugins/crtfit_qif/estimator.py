@@ -27,7 +27,15 @@ def fit(frame: ModelFrame) -> Estimate:
         deviation = np.sqrt(variance)
         residual = (y - mean) / deviation
         dispersion = float(groups.count @ residual**2 + (groups.squares / variance).sum()) / frame.total
-        found = _weigh(frame, moments(frame, sets, x * (slope / deviation)[:, None], residual), dispersion)
+        try:
+            found = _weigh(
+                frame, moments(frame, sets, x * (slope / deviation)[:, None], residual), dispersion
+            )
+        except ModelError:
+            # A mean near the edge of its range swamps the moments, and is then the real cause.
+            if np.isfinite(family.edges).any() and variance.min() < 1e-5 * variance.mean():
+                raise family.edge_error() from None
+            raise
         last[:] = [(found, dispersion)]
         slopes = found.slopes.sum(axis=0)
         step = np.linalg.lstsq(slopes, found.values.sum(axis=0))[0]

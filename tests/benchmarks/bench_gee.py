@@ -21,7 +21,7 @@ def statsmodels_fit(data):
             data,
             family=sm.families.Binomial(),
             cov_struct=sm.cov_struct.Nested(),
-            dep_data=data[["period"]].to_numpy(),
+            dep_data="0 + period",
         )
         return model.fit(cov_type="bias_reduced")
 

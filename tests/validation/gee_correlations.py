@@ -46,7 +46,7 @@ def tiny_icc(rng):
         covered.append(fit.pvalues["trt"] > 0.05)
     print(
         f"12 clusters, size CV 0.75, ICC 0.001: {failed} of {REPLICATES} fail; {np.mean(shrunk):.1%} are shrunk; "
-        f"the effect's interval covers in {np.mean(covered):.1%}, and {np.mean(covered, where=shrunk):.1%} of the shrunk"
+        f"coverage of the effect {np.mean(covered):.1%}, and {np.mean(covered, where=shrunk):.1%} of the shrunk"
     )
 
 

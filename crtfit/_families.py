@@ -114,7 +114,9 @@ class Family:
             reach = np.abs(change).max()
             room = np.minimum(eta - lower, upper - eta) if bounded else np.inf
             # Steps shrink with the distance to an edge, so there a short one need not mean a root.
-            if size < tolerance and np.all(np.abs(change) < 1e-4 * room):
+            # Nor need a step that is small beside errors which grow as η runs off to infinity.
+            settled = size < tolerance and (self.link.name == "identity" or reach < 1e-4)
+            if settled and np.all(np.abs(change) < 1e-4 * room):
                 return Root(total, True, False)
             if (at_edge := bounded and np.min(room) < 1e-10 * np.abs(eta).max()) or iteration == _STEPS:
                 break

@@ -50,6 +50,12 @@ def solve(rows: Rows, correlations: Correlations, maee: bool) -> tuple[Array, St
     def propose(eta: Array) -> tuple[Array, float]:
         nonlocal calls
         at = rows.standardise(eta) if last else first
+        if not np.isfinite(frame.family.edges).any() and at.squares.sum() > 1e6 * first.squares.sum():
+            raise ModelError(
+                "The estimating equations run away from the data under this working correlation, as they can when "
+                f"one cluster is far larger than the rest and at odds with them. Use {frame.spec.term('ind')}, "
+                "whose sandwich errors still allow for clustering."
+            )
         dispersion, raw, calls = rows.dispersion(at), correlations.start, calls + 1
         if correlations.free:
             influence = last[0].estimate().influence if maee and last else None

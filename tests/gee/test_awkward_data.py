@@ -167,3 +167,17 @@ def test_no_convergence_is_said(monkeypatch):
     with pytest.warns(crtfit.ConvergenceWarning):
         fit = crtfit.fit("y ~ trt + age | exch(cluster)", DATA, estimator="gee")
     assert not fit.converged
+
+
+@pytest.mark.filterwarnings("ignore::crtfit.CrtfitWarning")
+@pytest.mark.parametrize(("outcome", "family"), [("event", "binomial"), ("visits", "poisson")])
+def test_a_huge_cluster_fits_unless_the_equations_run_away(outcome, family):
+    data = wedge(30, 3, 10, seed=5, ragged=True, cluster=0.3, cell=0.3)
+    formula, others = f"{outcome} ~ period + trt + age | nex(cluster, period)", data[data.cluster != 2]
+    huge = wedge(1, 3, 66_667, seed=1).assign(cluster=2)
+    fit = crtfit.fit(formula, pd.concat([others, huge]), family=family)
+    assert fit.converged
+    assert abs(fit.params["trt"] - 0.3) < 3 * fit.bse["trt"] < 3
+    copies = data[data.cluster == 2].sample(200_000, replace=True, random_state=0)
+    with pytest.raises(crtfit.ModelError, match=r"run away.*ind\(cluster, period\)"):
+        crtfit.fit(formula, pd.concat([others, copies]), family=family)

@@ -13,6 +13,7 @@ from crtfit._planning.inputs import as_plain, check_keys, table
 from crtfit._planning.power import power
 from crtfit._planning.sample_size import OPTIONS, sample_size
 from crtfit._planning.scenario import Scenario, check_scenario
+from crtfit._planning.words import design_words
 from crtfit._results.base import Result
 from crtfit._results.summary import Summary
 
@@ -53,6 +54,7 @@ def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options:
             where = ", ".join(f"{name}={x!r:.60}" for name, x in point.items())
             raise type(error)(f"At {where}: {error}") from None
         point.pop("power", None)
+        point |= {"design": design_words(result.design)} if "design" in point else {}
         point |= {"target": result.target} if solving else {}
         rows.append(point | {name: x for name, x in result._row().items() if name not in point})
     return pd.DataFrame(rows)

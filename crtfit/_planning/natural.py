@@ -79,9 +79,10 @@ def read_effect(family: Family, baseline: Array, count: int, noun: str, given: M
 
 def check_means(family: Family, mean: Array, source: str) -> Array:
     if not (valid := family.valid(mean)).all():
-        what, limits = {"binomial": ("risk", "between 0 and 1"), "poisson": ("rate", "above 0")}.get(
-            family.name, ("mean", "finite")
-        )
+        what, limits = {
+            "binomial": ("risk", "between 0 and 1"),
+            "poisson": ("rate", "finite and above 0"),
+        }.get(family.name, ("mean", "finite"))
         raise OptionError(
             f"From {source} comes a {what} of {mean[~valid][0]:.4g}, but a {what} must be {limits}."
         )

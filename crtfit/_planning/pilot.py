@@ -119,7 +119,13 @@ def inputs_of_fit(fit: object, design: Any, changes: Mapping[str, Any]) -> dict[
 
     inputs: dict[str, Any] = {"design": design, "family": family.name, "link": family.link.name}
     inputs["formula"] = _formula(frame, time, design.n_periods)
-    control = predictor(0.0)
+    if spec.exposure_time:
+        untreated = np.setdiff1d(
+            range(len(beta)), frame.mean_model.columns_of(spec.exposure_time, alone=False)
+        )
+        control = frame.x[:, untreated] @ beta[untreated]
+    else:
+        control = predictor(0.0)
     if not changes.keys() & set(EFFECTS):
         if spec.exposure_time:
             raise OptionError("The pilot's effect varies with exposure time. Give the effect to plan for.")

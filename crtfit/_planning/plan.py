@@ -97,16 +97,20 @@ class Plan:
                 [[precision(scenario, parts[0], None, design.size_cv, 0.0).variance]]
             )
         effects = np.atleast_1d(scenario.effect)
-        power = {name: self._power(effects, covariance, x, df) for name, x in reported.items()}
+        # The sandwich of K outcomes has the I − 2 df of one outcome's, although its test takes I − 2K.
+        wishart = {"model": None, "CR3": design.n_clusters - 2 if k > 1 and self.df is None else None}
+        power = {name: self._power(effects, covariance, x, df, wishart[name]) for name, x in reported.items()}
         errors = {"model": np.sqrt(np.diagonal(covariance)), "CR3": np.sqrt(np.diagonal(robust))}
         return Figures(power, errors, covariance, float(df), working)
 
-    def _power(self, effects: Array, covariance: Array, reported: Array, df: float) -> float:
+    def _power(
+        self, effects: Array, covariance: Array, reported: Array, df: float, wishart: float | None
+    ) -> float:
         if np.isnan(reported).any():
             return np.nan
         if self.test == "intersection_union":
             return rejection.intersection_union(
-                effects, covariance, np.sqrt(np.diagonal(reported)), df, self.alpha
+                effects, covariance, np.sqrt(np.diagonal(reported)), df, self.alpha, wishart
             )
         rows = self.hypothesis
         if len(rows) > 1:
@@ -116,7 +120,7 @@ class Plan:
         weights = rows.T @ np.linalg.solve(rows @ covariance @ rows.T, rows)
         inflation = float((weights * reported).sum()) / len(rows)
         return rejection.wald(
-            max(float(effects @ weights @ effects), 0.0), len(rows), df, self.alpha, inflation
+            max(float(effects @ weights @ effects), 0.0), len(rows), df, self.alpha, inflation, wishart
         )
 
 

@@ -6,21 +6,17 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from crtfit._errors import ModelError, listing
+from crtfit._errors import ModelError, listing, warn
 from crtfit._planning import words
 from crtfit._planning.design import Design
 from crtfit._planning.plan import Figures, Plan
+from crtfit._planning.precision import fewest_events
+from crtfit._planning.protocol import analysis_words, percent, test_words
 from crtfit._planning.scenario import Scenario, check_scenario
 from crtfit._results.base import Result
 from crtfit._results.summary import Summary
 
 NO_CR3 = "CR3 does not exist in this design, since one cluster alone carries the effect. Put 2 or more in each arm."
-_TESTS = {
-    "wald": "a two-sided Wald test",
-    "omnibus": "a two-sided omnibus test that no outcome is affected",
-    "homogeneity": "a two-sided test that all outcomes have the same effect",
-    "intersection_union": "an intersection-union test that every outcome is affected, each one-sided",
-}
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -81,19 +77,23 @@ class Power(Result):
     @property
     def statement(self) -> str:
         """The calculation as a paragraph for a protocol."""
+        analysis, test = (
+            analysis_words(self.scenario, self._plan, self._figures.working),
+            test_words(self._plan, self.df),
+        )
         scenario, design, power = self.scenario, self.design, self._figures.power
         errors = {"model": self._plain_errors, "CR3": "Mancl-DeRouen (CR3) cluster-robust standard errors"}
         chosen, other = sorted(errors, key=lambda name: name != self._plan.variance)
         text = (
             f"We plan {words.design_words(design)}, with {words.size_words(design)}. We assume "
             f"{words.outcome_words(scenario)}, and {words.covariance_words(scenario)}. The analysis is "
-            f"{self._analysis}, with {self._test}. With {errors[chosen]}, the trial has {_percent(self.power)} "
+            f"{analysis}, with {test}. With {errors[chosen]}, the trial has {percent(self.power)} "
             f"power to detect {words.effect_words(scenario)}"
         )
         return (
             f"{text}."
             if np.isnan(power[other])
-            else f"{text}; with {errors[other]} it has {_percent(power[other])}."
+            else f"{text}; with {errors[other]} it has {percent(power[other])}."
         )
 
     @property
@@ -105,48 +105,25 @@ class Power(Result):
         )
 
     @property
-    def _analysis(self) -> str:
-        scenario, working = self.scenario, self._figures.working
-        link, linear = f" with the {scenario.family.link.name} link", scenario.family.linear
-        if working is not None:
-            values = f" ({words.correlation_words(working)})" if working.model.parameters else ""
-            text = f"GEE{link} and a working {working.model.structure.description} correlation{values}"
-        elif scenario.covariance.marginal:
-            text = "a linear mixed model or GEE" if linear else f"GEE{link}"
-            text += " under that correlation"
-        elif linear:
-            text = f"a {'multivariate ' * (len(scenario.spec.outcomes) > 1)}linear mixed model"
-        else:
-            text = f"a generalised linear mixed model{link} (power by the method of Xia et al. 2021)"
-        if self._plan.unequal != "exact":
-            text += (
-                f" (unequal sizes by the {self._plan.unequal.replace('_', '-')} correction of Yang et al.)"
-            )
-        return text
-
-    @property
-    def _test(self) -> str:
-        plan = self._plan
-        name = _TESTS.get(
-            plan.test, f"a two-sided test that the contrast {words.numbers(plan.hypothesis)} is zero"
+    def warnings(self) -> tuple[str, ...]:
+        """The notes that were also issued as warnings."""
+        if (events := fewest_events(self.scenario)) >= 5:
+            return ()
+        return (
+            f"One condition expects only {events:.2g} events (or people without one) in the whole trial. The "
+            "formulas need more, and may overstate the power greatly. Check it by simulation.",
         )
-        joint = len(plan.hypothesis) > 1 and plan.test != "intersection_union"
-        if np.isinf(self.df):
-            reference = f"the {'chi-squared' if joint else 'normal'} distribution"
-        else:
-            reference = f"{f'F with {len(plan.hypothesis)} and' if joint else 't with'} {self.df:g} degrees of freedom"
-        return f"{name} at the {100 * plan.alpha:g}% level, on {reference}"
 
     @property
     def notes(self) -> tuple[str, ...]:
-        scenario, notes = self.scenario, [NO_CR3] * bool(np.isnan(self.power_cr3))
+        scenario, notes = self.scenario, [*self.warnings, *[NO_CR3] * bool(np.isnan(self.power_cr3))]
         if (
             self._plan.variance == "model"
             and self.power_model - self.power_cr3 > 0.02
             and self._plan.test == "wald"
         ):
             notes.append(
-                f"A fit uses CR3 unless told otherwise, and then has {_percent(self.power_cr3)} power. "
+                f"A fit uses CR3 unless told otherwise, and then has {percent(self.power_cr3)} power. "
                 'To plan for that, use variance="CR3".'
             )
         if scenario.design.n_periods > 1 and scenario.means.period is None:
@@ -185,18 +162,22 @@ class Power(Result):
         return row | {"df": self.df} | powers
 
     def summary(self) -> Summary:
-        facts = [*words.scenario_facts(self.scenario), ("Analysis", self._analysis), ("Test", self._test)]
+        analysis, test = (
+            analysis_words(self.scenario, self._plan, self._figures.working),
+            test_words(self._plan, self.df),
+        )
+        facts = [*words.scenario_facts(self.scenario), ("Analysis", analysis), ("Test", test)]
         if self.target is not None:
             found = {
-                "clusters": f"{self.clusters:,} clusters are the fewest that reach",
+                "clusters": f"{self.clusters:,} clusters are the fewest, shared in this ratio, that reach",
                 "size": f"{words.numbers(self.size)} people in a cell are the fewest that reach",
                 "effect": f"{words.effect_words(self.scenario)} is the least effect that reaches",
             }[str(self.solved_for)]
             facts.append(("Answer", f"{found} {100 * self.target:g}% power"))
         model = "model-based" if self._figures.working is None else "by the large-sample sandwich"
         shown = {
-            "model": f"{_percent(self.power_model)} {model}",
-            "CR3": f"{_percent(self.power_cr3)} under CR3",
+            "model": f"{percent(self.power_model)} {model}",
+            "CR3": f"{percent(self.power_cr3)} under CR3",
         }
         facts.append(
             ("Power", "; ".join(shown[x] for x in sorted(shown, key=lambda x: x != self._plan.variance)))
@@ -215,14 +196,12 @@ class Power(Result):
         return self._row() | solved | options | rest
 
 
-def _percent(power: float) -> str:
-    return "none" if np.isnan(power) else "over 99.9%" if power > 0.9995 else f"{power:.1%}"
-
-
 def evaluate(scenario: Scenario, plan: Plan) -> Power:
     result = Power(scenario, plan, plan.figures(scenario))
     if np.isnan(result.power):
         raise ModelError(NO_CR3)
+    for message in result.warnings:
+        warn(message)
     return result
 
 

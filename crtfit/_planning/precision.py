@@ -51,7 +51,7 @@ def gamma_nodes(cv: float) -> tuple[Array, Array]:
     """
     if cv < 1e-6:
         return np.ones(1), np.ones(1)
-    t = min(0.45, 0.7 * cv) * np.arange(-80, 40)
+    t = min(0.35, 0.55 * cv) * np.arange(-80, 40)
     shape = cv**-2
     # The weights are those of the size-biased gamma, whose left tail is short whatever the shape.
     biased = np.exp(shape * (t - np.expm1(t)) + t)
@@ -88,6 +88,17 @@ def precision(
     moved = np.linalg.solve(estimate.remainder[:-1], c[:, None])[..., 0] - c
     others = (moved[:, None, :] @ (total - meat) @ moved[..., None])[:, 0, 0]
     return Precision(variance, variance + float(kinds.clusters @ others))
+
+
+def fewest_events(scenario: Scenario) -> float:
+    """The least expected number of events, or of non-events, under control or treatment."""
+    family, cells = scenario.family, scenario.cells
+    if family.name == "gaussian":
+        return np.inf
+    mean = family.link.inverse(cells.eta[:, 0])
+    counts = cells.size * np.array([mean, 1 - mean] if family.name == "binomial" else [mean])
+    conditions = np.array([cells.treatment > cells.treatment.min(), cells.treatment < cells.treatment.max()])
+    return float((counts @ conditions.T).min())
 
 
 def series_factor(scenario: Scenario, covariance: Covariance, order: str) -> float:

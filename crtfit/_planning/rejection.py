@@ -12,10 +12,13 @@ from crtfit._types import Array
 _POINTS = 8192
 
 
-def wald(noncentrality: float, rank: int, df: float, alpha: float, inflation: float = 1.0) -> float:
+def wald(
+    noncentrality: float, rank: int, df: float, alpha: float, inflation: float, wishart: float | None
+) -> float:
     """P(F > critical value · `inflation`), where the test takes the variance as `inflation` times what it is.
 
-    With rank 1 this is the two-sided t or z test, both tails counted.
+    With rank 1 this is the two-sided t or z test, both tails counted. `wishart` is the df of an estimated
+    covariance matrix, which makes the statistic Hotelling's, whatever df the test takes.
     """
     # Beyond this the series below give NaN, and the power is 1 to all digits.
     noncentrality = min(noncentrality, 1e9)
@@ -24,6 +27,9 @@ def wald(noncentrality: float, rank: int, df: float, alpha: float, inflation: fl
     else:
         share = special.betaincinv(df / 2, rank / 2, alpha)
         critical = df / rank * (1 - share) / share * inflation
+        if wishart is not None:
+            df = wishart - rank + 1
+            critical *= df / wishart
         accepts = special.ncfdtr(rank, df, noncentrality, critical)
         if np.isnan(accepts):
             # SciPy gives up far in the tail, where the average over the denominator is as good.
@@ -33,13 +39,17 @@ def wald(noncentrality: float, rank: int, df: float, alpha: float, inflation: fl
     return float(1 - accepts)
 
 
-def intersection_union(effects: Array, covariance: Array, errors: Array, df: float, alpha: float) -> float:
+def intersection_union(
+    effects: Array, covariance: Array, errors: Array, df: float, alpha: float, wishart: float | None
+) -> float:
     """P(every estimate exceeds its one-sided critical value), with one χ denominator for all.
 
-    `errors` (K,) are what the tests divide by. The integral is Genz's (1992), on fixed points.
+    `errors` (K,) are what the tests divide by, and `wishart` their df if it is not the tests'.
+    The integral is Genz's (1992), on fixed points.
     """
     sd = np.sqrt(np.diagonal(covariance))
     shift, critical = np.abs(effects) / sd, -t_quantile(df, alpha) * errors / sd
+    df = wishart or df
     # The likeliest failure goes first: its factor is then exact.
     order = np.argsort(shift - critical, kind="stable")
     signed = np.where(effects < 0, -1, 1) / sd

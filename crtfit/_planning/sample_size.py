@@ -13,6 +13,7 @@ from crtfit._planning.covariance import Covariance
 from crtfit._planning.inputs import arguments, check_keys
 from crtfit._planning.plan import Plan
 from crtfit._planning.power import NO_CR3, Power, evaluate
+from crtfit._planning.precision import fewest_events
 from crtfit._planning.scenario import Scenario, check_scenario
 from crtfit._planning.sequences import MOST_CLUSTERS
 
@@ -125,7 +126,9 @@ def _effect(scenario: Scenario, plan: Plan, target: float) -> Scenario:
 
     def power(scale: float) -> float:
         try:
-            return plan.figures(scenario.replace(effect=scale * direction)).power[plan.variance]
+            trial = scenario.replace(effect=scale * direction)
+            # As the events vanish Xia's power tends to 1, although the estimate ceases to exist.
+            return plan.figures(trial).power[plan.variance] if fewest_events(trial) >= 1 else np.inf
         except (OptionError, ModelError):
             # So large an effect is impossible: it takes a mean, or a correlation, out of range.
             return np.inf

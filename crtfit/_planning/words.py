@@ -65,7 +65,7 @@ def size_words(design: "Design") -> str:
         text += f", shared among {design.subclusters} sub-clusters"
     if design.cohort:
         return f"{text}, a closed cohort ({design.size.max(axis=1).sum():,.0f} people in all)"
-    return f"{text}{', new in each period' * (design.n_periods > 1)} ({sizes.sum():,.0f} in all)"
+    return f"{text}{', new in each period' * (design.n_periods > 1)} ({sizes.sum():,.0f} people in all)"
 
 
 def outcome_words(scenario: "Scenario") -> str:
@@ -96,7 +96,10 @@ def effect_words(scenario: "Scenario") -> str:
         return f"{measure}s of {value}"
     text = f"{'an' if measure[0] == 'o' else 'a'} {measure} of {value}"
     if means.window is None:
-        return text
+        if scenario.family.name == "gaussian" or np.ptp(scenario.baseline):
+            return text
+        before, after = scenario.family.link.inverse(scenario.baseline[0, 0] + np.array([0, scenario.effect]))
+        return f"{text} ({numbers(after)} against {numbers(before)})"
     first, last = means.window
     where = (
         f"at exposure time {first}" if first == last else f"averaged over exposure times {first} to {last}"

@@ -10,6 +10,7 @@ from crtfit._planning.covariance import Covariance, correlation_parameters, marg
 from crtfit._planning.inputs import table
 from crtfit._planning.scenario import Scenario
 from crtfit._planning.validity import check_matrix
+from crtfit._registry import registry
 from crtfit._structures.model import CovarianceModel
 from crtfit._types import Array
 
@@ -27,6 +28,7 @@ def working_covariance(scenario: Scenario, working: object, correlations: object
     if working is not None:
         if not isinstance(working, str):
             raise OptionError(f'working must name a structure, such as "ind" or "exch", not {working!r}.')
+        working = working if "(" in working else registry().structures[working].name
         spec = parse(f"y ~ 1 | {working}{'(cluster, period)' * ('(' not in working)}")
         model = CovarianceModel.of(spec, find_structure(spec), design.n_periods)
     if model.slope or (model.nested and not truth.model.nested):

@@ -8,6 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.special import expit
 
 import crtfit
@@ -37,6 +38,10 @@ def cases():
         exch, glmm.design, family="binomial", prevalence=0.3, odds_ratio=0.45, correlations={"icc": 0.02}
     )
     yield "parallel, binary, GEE", gee, {}, {}
+    iccs = {"icc": [0.03, 0.06], "between_outcomes": 0.02, "within_subject": 0.3}
+    joint = Scenario("a + b ~ trt | exch(cluster)", parallel.design, 0.5, correlations=iccs, sd=1)
+    for test in ("omnibus", "intersection_union"):
+        yield f"two outcomes, {test.replace('_', '-')}", joint, {"test": test}, {"variance": "CR3"}
 
 
 def draw(scenario, rng):
@@ -48,6 +53,10 @@ def draw(scenario, rng):
     cell = np.repeat(np.arange(len(size)), size)
     cluster, period, eta = cells.cluster[cell], cells.period[cell], cells.eta[cell, 0]
     person = np.arange(len(cell)) - (np.cumsum(size) - size)[cell]
+    if len(scenario.spec.outcomes) > 1:
+        y = cells.eta[cell] + rng.multivariate_normal([0, 0], covariance.cluster, design.n_clusters)[cluster]
+        y += rng.multivariate_normal([0, 0], covariance.residual, len(cell))
+        return pd.DataFrame({"a": y[:, 0], "b": y[:, 1], "cluster": cluster, "trt": cells.treatment[cell]})
     if covariance.marginal:
         # A beta-binomial cluster has exactly the stated mean and ICC.
         total, mean = 1 / covariance.theta[0] - 1, expit(cells.eta[:, 0])
@@ -63,6 +72,17 @@ def draw(scenario, rng):
     )
 
 
+def rejects(fit, test):
+    if test is None:
+        return fit.pvalues["trt"] < 0.05
+    names = ["a~trt", "b~trt"]
+    effects, df = fit.params[names], fit.df["a~trt"]
+    if test == "omnibus":
+        statistic = effects @ np.linalg.solve(fit.cov_params().loc[names, names], effects) / 2
+        return statistic > stats.f.isf(0.05, 2, df)
+    return fit.tvalues[names].min() > stats.t.isf(0.05, df)
+
+
 def main(trials=4000):
     warnings.simplefilter("ignore", crtfit.CrtfitWarning)
     print(f"{'':36} model    CR3  simulated (Monte Carlo error)")
@@ -70,9 +90,8 @@ def main(trials=4000):
     for seed, (label, scenario, planned, fitted) in enumerate(cases()):
         rng, result = np.random.default_rng(seed), crtfit.power(scenario, **planned)
         options = {"formula": scenario.formula, "family": scenario.family.name} | fitted
-        rate = np.mean(
-            [crtfit.fit(data=draw(scenario, rng), **options).pvalues["trt"] < 0.05 for _ in range(trials)]
-        )
+        fits = (crtfit.fit(data=draw(scenario, rng), **options) for _ in range(trials))
+        rate = np.mean([rejects(fit, planned.get("test")) for fit in fits])
         error = (rate * (1 - rate) / trials) ** 0.5
         print(
             f"{label:36} {result.power_model:.3f}  {result.power_cr3:.3f}  {rate:.3f} ({error:.3f})",

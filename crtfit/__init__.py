@@ -29,7 +29,11 @@ if TYPE_CHECKING:
     from crtfit._planning.power import power as power
     from crtfit._planning.sample_size import sample_size as sample_size
     from crtfit._planning.scenario import Scenario as Scenario
+    from crtfit._registry import register as register
     from crtfit._results.fit import Fit as Fit
+    from crtfit._simulation.simulate import simulate as simulate
+    from crtfit._simulation.study import study as study
+    from crtfit._specs.run import run as run
 
 __version__ = "0.1.0"
 
@@ -42,8 +46,12 @@ _HOMES = {
     "power": "_planning.power",
     "power_grid": "_planning.grid",
     "read": "_io.read",
+    "register": "_registry",
     "relative_efficiency": "_planning.efficiency",
+    "run": "_specs.run",
     "sample_size": "_planning.sample_size",
+    "simulate": "_simulation.simulate",
+    "study": "_simulation.study",
 }
 
 __all__ = [

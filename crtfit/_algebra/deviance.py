@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crtfit._algebra.newton import Local
-from crtfit._algebra.products import Products, Solved, Units
+from crtfit._algebra.pooled import Pooled, PooledSolve
+from crtfit._algebra.products import Units
 from crtfit._structures.model import CovarianceModel
 from crtfit._types import Array
 
@@ -45,35 +46,45 @@ class _Traces(NamedTuple):
     second: Array  # the traces of W′V⁻¹V_k V⁻¹V_l V⁻¹W over X and over r, (2, R, k, k)
 
 
-def profile(solved: Solved, df: float, scale: Array | None, reml: bool) -> tuple[Array, Array, Array]:
+def profile(solved: PooledSolve, df: float, scale: Array | None, reml: bool) -> tuple[Array, Array, Array]:
     """The deviance at the best β, and at the best σ² unless `scale` (R,) gives it.
 
     Also returns σ² (R,) and the Cholesky factor of Σ W′V⁻¹W (R, w, w). `df` is N − p for REML, else N.
     """
-    factor = np.linalg.cholesky(solved.total())
+    factor = np.linalg.cholesky(solved.total)
     diagonal = np.diagonal(factor, axis1=1, axis2=2)
     squares = diagonal[:, -1] ** 2
     variance = squares / df if scale is None else scale
-    value = df * np.log(2 * np.pi * variance) + squares / variance + solved.log_determinant()
+    value = df * np.log(2 * np.pi * variance) + squares / variance + solved.log_determinant
     return value + 2 * np.log(diagonal[:, :-1]).sum(axis=1) if reml else value, variance, factor
 
 
 def deviance(
-    products: Products, model: CovarianceModel, theta: Array, df: float, scale: Array | None, reml: bool
+    pooled: Pooled, model: CovarianceModel, theta: Array, df: float, scale: Array | None, reml: bool
 ) -> Deviance:
     """The deviance at θ (R, k), with its derivatives."""
-    solved = products.solve(model.matrix(theta), model.nested_variance(theta))
+    nested = model.nested_variance(theta)
+    solved = pooled.solve(model.matrix(theta), nested)
     value, variance, factor = profile(solved, df, scale, reml)
     whiten = np.linalg.inv(factor).mT
     standardised = factor[:, -1, -1] / np.sqrt(variance)
     whiten[:, :, -1] *= standardised[:, None]
 
-    replicates, q = len(theta), products.q
-    h, f = solved.z[..., :q], solved.z[..., q:] @ whiten[:, None]
+    # H = Z′V⁻¹Z for each pool, and F = Z′V⁻¹W for its clusters side by side.
+    replicates, w = len(theta), whiten.shape[-1]
+    h = solved.zz - solved.zz @ solved.gain @ solved.zz
+    f = ((solved.zw - solved.zz @ solved.effects).reshape(replicates, -1, w) @ whiten).reshape(
+        solved.zw.shape
+    )
+    r = np.ascontiguousarray(f[..., w - 1 :: w])
+    # Summed over each pool: H, and FF′ over X and over r.
+    sums = np.empty((3, *h.shape))
+    sums[0], sums[2] = pooled.n * h, r @ r.mT
+    sums[1] = f @ f.mT - sums[2]
     first_g, second_g = model.derivatives(theta)
-    traces = _traces_of_g(h, f, first_g)
-    if products.units is not None:
-        traces = _with_nested(traces, solved, products.units, whiten, f, first_g)
+    traces = _traces_of_g(h, f, w, sums, first_g)
+    if pooled.units is not None:
+        traces = _with_nested(traces, solved, pooled.units, nested, whiten, f, first_g)
 
     k = theta.shape[1]
     over_x, with_r, over_r = (
@@ -93,41 +104,38 @@ def deviance(
     hessian[:, k, :k] = hessian[:, :k, k] = over_r
     hessian[:, k, k] = standardised**2
     if second_g is not None:
-        columns = (f if reml else f[..., -1:]).mT.reshape(replicates, -1, q)
-        by_g = h.sum(axis=1) - columns.mT @ columns
+        by_g = (sums[0] - reml * sums[1] - sums[2]).sum(axis=1)
         m = second_g.shape[1]
         hessian[:, :m, :m] += (second_g * by_g[:, None, None]).sum(axis=(3, 4))
-    gradient = np.column_stack([single - over_r, df - standardised**2])
-    potential = np.column_stack([np.diagonal(traces.double, axis1=1, axis2=2), information[:, k, k]])
+    gradient, potential = np.empty((2, replicates, k + 1))
+    gradient[:, :k], gradient[:, k] = single - over_r, df - hessian[:, k, k]
+    potential[:, :k], potential[:, k] = traces.double.diagonal(0, 1, 2), df
     return Deviance(Local(value, gradient, hessian, information), potential)
 
 
-def _traces_of_g(h: Array, f: Array, first_g: Array) -> _Traces:
-    """For V_k = Z G_k Z′, from H = Z′V⁻¹Z (R, I, q, q) and F = Z′V⁻¹W (R, I, q, w)."""
-    replicates, clusters, q, w = f.shape
-    m = first_g.shape[1]
-    x, r = f[..., :-1], f[..., -1:]
-    # Clusters are laid end to end, so that each product is one large multiplication.
-    stack = np.stack([h, x @ x.mT, r * r.mT]).reshape(3, replicates, 1, clusters * q, q)
-    times_g = (stack @ first_g).reshape(3, replicates, m, clusters, q, q)
-    flat = times_g.reshape(3, replicates, m, clusters * q * q)
-    double = flat @ times_g[0].mT.reshape(flat.shape[1:]).mT
-    wide = f.transpose(0, 2, 1, 3).reshape(replicates, 1, q, clusters * w)
-    first = wide.reshape(replicates, 1, -1, w).mT @ (first_g @ wide).reshape(replicates, m, q * clusters, w)
-    return _Traces((first_g * h.sum(axis=1)[:, None]).sum(axis=(2, 3)), double[0], first, double[1:])
+def _traces_of_g(h: Array, f: Array, w: int, sums: Array, first_g: Array) -> _Traces:
+    """For V_k = Z G_k Z′. Pools are laid end to end, so that each product is one large multiplication."""
+    (replicates, pools, q, _), m = h.shape, first_g.shape[1]
+    size, by_pool = pools * q * q, first_g[:, :, None]
+    times_g = (sums.reshape(3, replicates, 1, pools * q, q) @ first_g).reshape(3, replicates, m, size)
+    double = times_g @ (by_pool @ h[:, None]).reshape(replicates, m, size).mT
+    first = f.reshape(replicates, 1, -1, w).mT @ (by_pool @ f[:, None]).reshape(
+        replicates, m, f[0].size // w, w
+    )
+    single = (first_g * sums[0].sum(axis=1)[:, None]).sum(axis=(2, 3))
+    return _Traces(single, double[0], first, double[1:])
 
 
 def _with_nested(
-    traces: _Traces, solved: Solved, units: Units, whiten: Array, f: Array, first_g: Array
+    traces: _Traces, solved: PooledSolve, units: Units, nested: Array, whiten: Array, f: Array, first_g: Array
 ) -> _Traces:
     """Add the nested variance, whose V_k is the diagonal D of unit weights in the basis of `Units`."""
-    q, d = solved.z.shape[-2:]
-    shrink = 1 / (1 + np.multiply.outer(solved.nested, units.weight))
+    q, d, shrink = f.shape[-2], units.rows.shape[-1], units.shrink(nested)
     ratio = units.weight * shrink
     once, twice = units.gram(ratio * shrink), units.gram(ratio**2 * shrink)
     # V⁻¹[Z, W] = R⁻¹ U Φ.
     phi = np.broadcast_to(np.eye(d), once.shape).copy()
-    phi[..., :q, :] -= solved.effects
+    phi[..., :q, :] -= np.concatenate([solved.gain @ solved.zz, solved.effects], axis=-1)
     phi[..., q:] = phi[..., q:] @ whiten[:, None]
     k = solved.gain
     applied = once @ phi

@@ -8,13 +8,14 @@ import attrs
 import numpy as np
 
 from crtfit._algebra.deviance import deviance, profile
-from crtfit._algebra.identify import identification_error, unidentified
+from crtfit._algebra.identify import identification_error, lost_parameters
+from crtfit._algebra.pooled import Pooled
 from crtfit._algebra.problem import GaussianProblem
 from crtfit._algebra.products import Products
-from crtfit._algebra.search import search, starting_values
+from crtfit._algebra.search import restart, search, starting_values
 from crtfit._algebra.solution import GaussianObjective, GaussianSolution
 from crtfit._errors import ModelError, OptionError, check_number
-from crtfit._types import Array
+from crtfit._types import Array, Mask
 
 
 def solve_gaussian(
@@ -64,31 +65,32 @@ def _solve(
     first, model = problems[0], problems[0].frame.model
     scale = None if dispersion is None else dispersion / np.array([x.unit for x in problems]) ** 2
     df = first.nobs - reml * len(first.shift)
-    objective = GaussianObjective(Products.stack([x.products for x in problems]), model, df, scale, reml)
+    objective = GaussianObjective(
+        Pooled.of(Products.stack([x.products for x in problems])), model, df, scale, reml
+    )
     theta = np.tile(starting_values(model, fixed), (len(problems), 1))
-    free, local = np.append(np.isnan(fixed), dispersion is None), None
     converged = np.ones(len(problems), dtype=bool)
-    if free[:-1].any():
-        if start is None:
-            found = deviance(objective.products, model, theta, df, scale, reml)
-            # The shape of a variance that is fixed at zero has no effect, and needs no information.
-            shapes = np.array([*(not p.variance for p in model.parameters), False])
-            asked = free & ~(shapes & (found.potential[0] == 0) & (fixed == 0).any())
-            lost = unidentified(found.local.information[:, asked][:, :, asked], found.potential[:, asked])
-            if lost.any() and len(problems) > 1:
-                return [x for problem in problems for x in _solve([problem], reml, dispersion, fixed, None)]
-            if lost.any():
-                names = np.array([*model.names, "residual"])[asked][lost[0]].tolist()
-                return [identification_error(first.frame.spec, model, names)]
-            local = found.in_theta(profiled=dispersion is None)
-        else:
-            # A barrier cannot begin on the boundary, where an earlier solution may lie.
-            pull = 0.1 if model.correlated or model.structure.semidefinite else 0.0
-            theta = np.where(free[:-1], start + pull * (theta - start), theta)
-        theta, _, converged = search(objective, model, theta, fixed, local)
-    solved = objective.products.solve(model.matrix(theta), model.nested_variance(theta))
+    if np.isnan(fixed).any() and start is None:
+        found = deviance(objective.pooled, model, theta, df, scale, reml)
+        lost = lost_parameters(model, found, fixed, dispersion is None)
+        if lost.any() and len(problems) > 1:
+            return [x for problem in problems for x in _solve([problem], reml, dispersion, fixed, None)]
+        if lost.any():
+            names = np.array([*model.names, "residual"])[lost[0]].tolist()
+            return [identification_error(first.frame.spec, model, names)]
+        best = search(objective, model, theta, fixed, found.in_theta(profiled=dispersion is None))
+        if len(doubtful := np.flatnonzero(_may_peak_again(first, best.theta, fixed))):
+            large = np.where(np.isnan(fixed), model.scaled(theta[doubtful], 400), fixed)
+            restart(best, doubtful, objective, lambda part: search(part, model, large, fixed))
+        theta, _, converged = best
+    elif np.isnan(fixed).any() and start is not None:
+        # A barrier cannot begin on the boundary, where an earlier solution may lie.
+        pull = 0.1 if model.correlated or model.structure.semidefinite else 0.0
+        theta = np.where(np.isnan(fixed), start + pull * (theta - start), theta)
+        theta, _, converged = search(objective, model, theta, fixed)
+    solved = objective.pooled.solve(model.matrix(theta), model.nested_variance(theta))
     value, variance, _ = profile(solved, df, scale, reml)
-    quadratics = solved.by_cluster()
+    quadratics = objective.pooled.by_cluster(solved)
     return [
         GaussianSolution(
             problem,
@@ -103,6 +105,18 @@ def _solve(
         )
         for r, problem in enumerate(problems)
     ]
+
+
+def _may_peak_again(problem: GaussianProblem, theta: Array, fixed: Array) -> Mask:
+    """Which optima (R, k) may be rivalled at large variances.
+
+    That happens with very few rows, and where large clusters that agree outweigh small ones that do not.
+    """
+    groups = problem.frame.groups
+    sizes = groups.by_cluster.sum(groups.count)
+    few_rows = problem.nobs - len(sizes) - len(problem.shift) < 30
+    small = ((theta * sizes.min() < 0.5) & np.isnan(fixed)).any(axis=1)
+    return few_rows | (small & (sizes.max() > 10 * sizes.min()))
 
 
 def _solve_for_residual(problem: GaussianProblem, reml: bool, held: Array) -> GaussianSolution | ModelError:

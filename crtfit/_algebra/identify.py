@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from crtfit._algebra.deviance import Deviance, deviance
+from crtfit._algebra.pooled import Pooled
 from crtfit._algebra.problem import gaussian_problem
 from crtfit._algebra.products import Products
 from crtfit._algebra.search import starting_values
@@ -30,9 +31,9 @@ def check_identified(
     if not np.isnan(fixed).any():
         return
     # The information does not depend on the outcome, so any that leaves a residual will do.
-    products = Products.stack([gaussian_problem(frame, 0 * count, count, count).products])
+    pooled = Pooled.of(Products.stack([gaussian_problem(frame, 0 * count, count, count).products]))
     df = (frame.total if nobs is None else nobs) - reml * frame.x.shape[1]
-    found = deviance(products, model, starting_values(model, fixed)[None], df, np.ones(1), reml)
+    found = deviance(pooled, model, starting_values(model, fixed)[None], df, np.ones(1), reml)
     lost = lost_parameters(model, found, fixed, residual)[0]
     if lost.any():
         raise identification_error(frame.spec, model, np.array([*model.names, "residual"])[lost].tolist())
@@ -91,8 +92,14 @@ def at_bounds(model: CovarianceModel, theta: Array) -> Mask:
 
 
 def boundary_notes(model: CovarianceModel, theta: Array, fixed: Array) -> tuple[str, ...]:
-    """A note for each estimate on a boundary, and one for the parameters that were fixed."""
+    """A note for each estimate on a boundary."""
     notes, free = [], np.isnan(fixed)
+    ordinary = all(
+        p.lower + 1e-5 < x < min(p.upper - 1e-5, 1e3)
+        for p, x in zip(model.parameters, theta.tolist(), strict=True)
+    )
+    if ordinary and not model.structure.semidefinite:
+        return ()
     idle = [not np.any(x) for x in model.derivatives(theta)[0]] + [False] * model.nested
     for p, value, bound, is_idle, is_free in zip(
         model.parameters, theta, at_bounds(model, theta), idle, free, strict=True

@@ -52,9 +52,12 @@ def minimise(
     local = Local(*(x.copy() for x in local or objective(theta, live)))
     converged = np.zeros(len(theta), dtype=bool)
     length, gained = np.ones(len(theta)), np.full(len(theta), np.inf)
-    for _ in range(_MOST_STEPS):
+    for first in [True] + [False] * (_MOST_STEPS - 1):
         at, here = theta[live], Local(*(x[live] for x in local))
         step, gain = bounded_step(here, lower - at, upper - at, gained[live] < _NEAR)
+        if first and (gain < _NEAR).any():
+            # A start that is already near, as a warm one is, needs no scoring.
+            step, gain = bounded_step(here, lower - at, upper - at, gain < _NEAR)
         noise = 1e-14 * np.abs(here.value) + 1e-12
         # Where no step goes down although little is left to gain, rounding has hidden the rest.
         stalled = length[live] < 1e-9

@@ -26,6 +26,13 @@ class Units:
     count: Array  # (n,), how many units each row stands for
     clusters: Segments
 
+    def shrink(self, nested: Array | float) -> Array:
+        """The reciprocal of each row's eigenvalue (..., n), for a nested variance (...)."""
+        return 1 / (1 + np.multiply.outer(nested, self.weight))
+
+    def log_determinant(self, nested: Array | float) -> Array:
+        return np.log1p(np.multiply.outer(nested, self.weight)) @ self.count
+
     def gram(self, factor: Array) -> Array:
         """Each cluster's cross-products with the rows weighted by `factor` (..., n)."""
         return self.clusters.gram(self.rows * factor[..., None], self.rows)
@@ -53,19 +60,12 @@ class Products:
         units = () if self.units is None else (self.units.weight, self.units.count, self.units.clusters.sizes)
         return self.within.shape, self.q, *(x.tobytes() for x in units)
 
-    def take(self, replicates: Codes | slice) -> "Products":
-        units = None if self.units is None else attrs.evolve(self.units, rows=self.units.rows[replicates])
-        return Products(self.within[replicates], self.q, units)
-
     def solve(self, g: Array, nested: Array | float = 0.0) -> "Solved":
         """Apply V⁻¹ for G (..., q, q), which may be singular or indefinite, and the nested variance (...)."""
         c, q = self.within, self.q
         if self.units is not None:
-            c = c + self.units.gram(1 / (1 + np.multiply.outer(nested, self.units.weight)))
-        g = g[..., None, :, :]
-        core = g @ c[..., :q, :q] + np.eye(q)
-        # Multiplying G by an inverse would square the loss of digits where G is large and singular.
-        gain = g / core if q == 1 else np.linalg.solve(core, g)
+            c = c + self.units.gram(self.units.shrink(nested))
+        core, gain = gain_of(g[..., None, :, :], c[..., :q, :q])
         return Solved(self, np.asarray(nested), c, core, gain, gain @ c[..., :q, :])
 
 
@@ -103,11 +103,20 @@ class Solved:
 
     def log_determinant(self) -> Array:
         """Σ log|V| (...)."""
-        logs = np.log(self.core[..., 0, 0]) if self.products.q == 1 else np.linalg.slogdet(self.core)[1]
-        result = logs.sum(axis=-1)
-        if (units := self.products.units) is not None:
-            result = result + np.log1p(np.multiply.outer(self.nested, units.weight)) @ units.count
-        return result
+        units = self.products.units
+        return log_determinant(self.core) + (0 if units is None else units.log_determinant(self.nested))
+
+
+def gain_of(g: Array, zz: Array) -> tuple[Array, Array]:
+    """I + G C_zz and K = (I + G C_zz)⁻¹ G, each (..., q, q)."""
+    core = g @ zz + np.eye(g.shape[-1])
+    # Multiplying G by an inverse would square the loss of digits where G is large and singular.
+    return core, g / core if g.shape[-1] == 1 else np.linalg.solve(core, g)
+
+
+def log_determinant(core: Array) -> Array:
+    """Σ log|I + G C_zz| over the clusters: (..., I, q, q) to (...)."""
+    return (np.log(core[..., 0, 0]) if core.shape[-1] == 1 else np.linalg.slogdet(core)[1]).sum(axis=-1)
 
 
 @attrs.frozen(eq=False)

@@ -1,5 +1,8 @@
 """Find the best covariance parameters for any deviance: bounds, valid matrices and second optima."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from crtfit._algebra.newton import Local, Objective, Optimum, bounded_step, minimise
@@ -73,17 +76,16 @@ def _scan(
         predicted = np.where(on_side, excess, np.inf)
         if (promising := predicted.min(axis=1) < _SCAN_MARGIN).any():
             chosen = np.flatnonzero(promising) * len(values) + predicted.argmin(axis=1)[promising]
-            _restart(
-                objective, best, doubtful[promising], np.clip(grid + step, lower, upper)[chosen], lower, upper
+            start = np.clip(grid + step, lower, upper)[chosen]
+            restart(
+                best, doubtful[promising], objective, partial(minimise, start=start, lower=lower, upper=upper)
             )
     return best
 
 
-def _restart(
-    objective: Objective, best: Optimum, which: Codes, start: Array, lower: Array, upper: Array
-) -> None:
-    """Minimise some of the problems again, and update `best` where that ends lower."""
-    other = minimise(lambda theta, rows: objective(theta, which[rows]), start, lower, upper)
+def restart(best: Optimum, which: Codes, objective: Objective, run: Callable[[Objective], Optimum]) -> None:
+    """Minimise some of the problems again with `run`, and update `best` where that ends lower."""
+    other = run(lambda theta, rows: objective(theta, which[rows]))
     wins = other.converged & ((other.local.value < best.local.value[which] - 1e-7) | ~best.converged[which])
     for kept, new in zip(
         (best.theta, *best.local, best.converged), (other.theta, *other.local, other.converged), strict=True

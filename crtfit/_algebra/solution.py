@@ -9,6 +9,7 @@ from crtfit._algebra.deviance import Deviance, deviance
 from crtfit._algebra.effects import predict_effects
 from crtfit._algebra.identify import at_bounds, boundary_notes
 from crtfit._algebra.newton import Local
+from crtfit._algebra.pooled import Pooled
 from crtfit._algebra.problem import GaussianProblem
 from crtfit._algebra.products import Products
 from crtfit._algebra.profile import MixedIccs
@@ -18,24 +19,24 @@ from crtfit._structures.model import CovarianceModel
 from crtfit._types import Array, Codes
 
 #: Stacks with more numbers than this are taken in parts, which keeps the work within the processor's cache.
-_CACHE = 100_000
+_CACHE = 60_000
 
 
 @attrs.frozen(eq=False)
 class GaussianObjective:
     """The deviance of a stack of problems as a function of θ. `scale` (R,) is σ² where that is known."""
 
-    products: Products
+    pooled: Pooled
     model: CovarianceModel
     df: float
     scale: Array | None
     reml: bool
 
     def __call__(self, theta: Array, which: Codes) -> Local:
-        if len(theta) == 1 or len(theta) * self.products.within[0].size <= _CACHE:
+        if len(theta) == 1 or len(theta) * self.pooled.zw[0].size <= _CACHE:
             scale = None if self.scale is None else self.scale[which]
             try:
-                found = deviance(self.products.take(which), self.model, theta, self.df, scale, self.reml)
+                found = deviance(self.pooled.take(which), self.model, theta, self.df, scale, self.reml)
                 return found.in_theta(profiled=scale is None)
             except np.linalg.LinAlgError:
                 # Rounding has swamped a far-flung trial point; an infinite deviance sends the search back.
@@ -121,16 +122,18 @@ class GaussianSolution:
     def _df(self) -> float:
         return self.problem.nobs - self.reml * len(self.params)
 
+    def _pooled(self) -> Pooled:
+        return Pooled.of(Products.stack([self.problem.products]))
+
     def deviance(self) -> Deviance:
-        products = Products.stack([self.problem.products])
-        return deviance(products, self._model, self.theta[None], self._df, np.array([self.scale]), self.reml)
+        return deviance(
+            self._pooled(), self._model, self.theta[None], self._df, np.array([self.scale]), self.reml
+        )
 
     def iccs(self, level: float | None, residual: float | None = None, prefix: str = "") -> list[Icc]:
         """The ICCs; `residual` replaces σ² in them, as on a latent scale."""
         scale = None if self.estimated_scale else np.array([self.scale])
-        objective = GaussianObjective(
-            Products.stack([self.problem.products]), self._model, self._df, scale, self.reml
-        )
+        objective = GaussianObjective(self._pooled(), self._model, self._df, scale, self.reml)
         relative = 1.0 if residual is None else residual / self.dispersion
         conditions = self.problem.frame.conditions
         return MixedIccs(self._model, objective, self.theta, self.fixed, relative, conditions, prefix)(level)

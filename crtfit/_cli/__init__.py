@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Sequence
 
 import crtfit
-from crtfit._cli import fit, plugins, power
+from crtfit._cli import fit, plugins, power, run
 
-_COMMANDS = {"fit": fit, "power": power, "plugins": plugins}
+_COMMANDS = {"fit": fit, "power": power, "run": run, "plugins": plugins}
 
 
 def parser() -> argparse.ArgumentParser:

@@ -12,21 +12,21 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
-from formulaic.materializers import NAAction, PandasMaterializer
+from formulaic.materializers import FactorValues, NAAction, PandasMaterializer
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from crtfit import _limits
 from crtfit._data.periods import named_like_time
-from crtfit._errors import CrtfitError, DataError, ModelError, unknown
+from crtfit._errors import CrtfitError, DataError, ModelError, listing, unknown
 from crtfit._formula.expression import Expression
 from crtfit._formula.source import quote
 from crtfit._formula.spec import ModelSpec
 from crtfit._types import Array
 
-#: Marks the categorical copy of the period, which lets `period` and `I(period)` stand in one formula.
-_AS_FACTOR = "\0"
+#: Marks a bare column as formulaic gets it, ready encoded, so that `period` and `I(period)` can differ.
+_BARE = "\0"
 #: Columns by name: NumPy arrays of numbers, or pandas Categoricals without unused levels.
 Table = Mapping[str, Any]
 
@@ -38,28 +38,35 @@ class MeanModel:
     spec: ModelSpec
     encoding: formulaic.ModelSpec
     names: tuple[str, ...]
+    #: The levels of each bare column that is a factor.
+    levels: Mapping[str, list[Any]]
 
     @classmethod
     def build(cls, spec: ModelSpec, table: Table, rows: int) -> tuple["MeanModel", Array]:
         """Learn levels and transforms from a table of `rows` rows; also returns its matrix (rows, p)."""
         _check_factors(spec, table)
+        levels = {
+            name: table[name].categories.tolist() if labelled else np.unique(table[name]).tolist()
+            for name in _bare_columns(spec)
+            if (labelled := isinstance(table[name], pd.Categorical)) or name == spec.period
+        }
         encoding = formulaic.ModelSpec(
-            _formula(spec.terms, spec.period, spec.exposure_column), output="numpy", na_action=NAAction.IGNORE
+            _formula(spec.terms, spec.exposure_column), output="numpy", na_action=NAAction.IGNORE
         )
-        matrix = _materialise(spec, encoding, table, rows)
-        names = tuple(name.replace(_AS_FACTOR, "") for name in matrix.model_spec.column_names)
-        return cls(spec, matrix.model_spec, names), np.asarray(matrix, dtype=float)
+        matrix = _materialise(spec, encoding, levels, table, rows)
+        names = tuple(name.replace(_BARE, "") for name in matrix.model_spec.column_names)
+        return cls(spec, matrix.model_spec, names, levels), np.asarray(matrix, dtype=float)
 
     def matrix(self, table: Table, rows: int) -> Array:
-        """X (rows, p) for other rows."""
-        return np.asarray(_materialise(self.spec, self.encoding, table, rows), dtype=float)
+        """X (rows, p) for other rows, whose Categoricals have the levels that the first rows' had."""
+        return np.asarray(_materialise(self.spec, self.encoding, self.levels, table, rows), dtype=float)
 
     def columns_of(self, column: str, alone: bool = True) -> list[int]:
         """The positions of the coefficients that involve a column: by default, it and no other."""
         uses = {factor.text: set(factor.columns) for factor in self.spec.factors}
         found: list[int] = []
         for term, positions in self.encoding.term_indices.items():
-            used = set().union(*(uses.get(x.expr.replace(_AS_FACTOR, ""), ()) for x in term.factors))
+            used = set().union(*(uses.get(x.expr.replace(_BARE, ""), ()) for x in term.factors))
             found += positions if used == {column} or (column in used and not alone) else []
         return found
 
@@ -72,25 +79,56 @@ def evaluate(spec: ModelSpec, expression: Expression, table: Table) -> Array:
 
 
 @lru_cache(maxsize=256)
-def _formula(terms: tuple[Term, ...], period: str | None, derived: str) -> formulaic.SimpleFormula:
+def _formula(terms: tuple[Term, ...], derived: str) -> formulaic.SimpleFormula:
     def mark(factor: Factor) -> Factor:
-        if factor.expr == derived:
-            return Factor(derived, eval_method="lookup")
-        bare_period = factor.expr == period and factor.eval_method is Factor.EvalMethod.LOOKUP
-        return Factor(factor.expr + _AS_FACTOR, eval_method="lookup") if bare_period else factor
+        bare = factor.eval_method is Factor.EvalMethod.LOOKUP or factor.expr == derived
+        return Factor(factor.expr + _BARE, eval_method="lookup") if bare else factor
 
     return formulaic.SimpleFormula([Term([mark(factor) for factor in term.factors]) for term in terms])
 
 
-def _materialise(spec: ModelSpec, encoding: formulaic.ModelSpec, table: Table, rows: int) -> Any:
-    columns = {name: table[name] for name in spec.covariates}
-    if spec.exposure_time is not None:
-        columns[spec.exposure_column] = table[spec.exposure_column]
-    if spec.period in columns:
-        columns[f"{spec.period}{_AS_FACTOR}"] = pd.Categorical(columns[spec.period])
+def _bare_columns(spec: ModelSpec) -> list[str]:
+    return [factor.text for factor in spec.factors if factor.bare or factor.text == spec.exposure_column]
+
+
+def _materialise(
+    spec: ModelSpec, encoding: formulaic.ModelSpec, levels: Mapping[str, list[Any]], table: Table, rows: int
+) -> Any:
+    """Only expressions go through pandas, which would otherwise take longer than the whole fit."""
+    bare = _bare_columns(spec)
+    context = {name + _BARE: _encoded(name, table[name], levels.get(name)) for name in bare}
+    columns = {
+        name: table[name] for factor in spec.factors if factor.text not in bare for name in factor.columns
+    }
     with _explained(spec):
-        data = pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
-        return PandasMaterializer(data).get_model_matrix(encoding)
+        data = pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False) if columns else _no_columns(rows)
+        return PandasMaterializer(data, context).get_model_matrix(encoding)
+
+
+@lru_cache(maxsize=16)
+def _no_columns(rows: int) -> pd.DataFrame:
+    return pd.DataFrame(index=pd.RangeIndex(rows))
+
+
+def _encoded(name: str, values: Any, levels: list[Any] | None) -> Any:
+    """A number as it is, and a factor as indicators under formulaic's names for treatment contrasts."""
+    if levels is None:
+        return FactorValues(values, kind="numerical", encoded=True)
+    if isinstance(values, pd.Categorical):
+        indicators = values.codes == np.arange(len(levels))[:, None]
+    elif not (indicators := values == np.array(levels)[:, None]).any(axis=0).all():
+        unseen = values[~indicators.any(axis=0)][0]
+        raise DataError(
+            f"Column {name!r} holds {unseen}, which the fit did not see. Its levels are {listing(levels)}."
+        )
+    return FactorValues(
+        {f"{_BARE}{level}": column for level, column in zip(levels, indicators, strict=True)},
+        kind="categorical",
+        encoded=True,
+        spans_intercept=True,
+        drop_field=f"{_BARE}{levels[0]}",
+        format_reduced="{name}[T.{field}]",
+    )
 
 
 @contextmanager
@@ -111,7 +149,7 @@ def _explained(spec: ModelSpec) -> Iterator[None]:
             raise spec.locate(missing.name).error(
                 unknown("transform", missing.name, [*known, "offset", "exposure_time"])
             ) from error
-        reason = str(error).replace(_AS_FACTOR, "")
+        reason = str(error).replace(_BARE, "")
         raise spec.locate(spec.formula).error(
             f"Cannot evaluate the formula on these data: {reason}"
         ) from error

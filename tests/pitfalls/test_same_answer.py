@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import crtfit
 from tests.support.estimators import cases, trial
+from tests.support.trials import wedge
 
 DATA = trial()
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
@@ -182,7 +183,7 @@ def test_names_with_spaces(case):
 @cases()
 @pytest.mark.filterwarnings("ignore::crtfit.CrtfitWarning")
 def test_clusters_of_one_person_and_of_200_000(case):
-    large = DATA[DATA["cluster"] == 2].sample(200_000, replace=True, random_state=0)
+    large = wedge(1, 3, 66_667, seed=1).assign(cluster=2, y2=lambda d: d["y"] / 2 + np.sin(d.index))
     data = pd.concat([DATA[DATA["cluster"] > 2], large, DATA.head(1)])
     fit = case.fit(data)
     assert fit.converged

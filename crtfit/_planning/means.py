@@ -62,7 +62,13 @@ def build_means(
     model, x = MeanModel.build(spec, table, len(dose))
     if not np.isfinite(x).all():
         raise spec.mean_span.error("The mean model is not finite in every cell. Periods count from 1.")
-    own = model.columns_of(treatment, alone=False)
+    own = model.columns_of(treatment)
+    one_effect = (
+        f"Planning needs one treatment effect, or one for each exposure time. Write {treatment} or "
+        f"exposure_time({treatment}) once, outside any interaction, and keep the intercept."
+    )
+    if any(treatment in used and len(used) > 1 for used in _columns(spec)):
+        raise spec.mean_span.error(one_effect)
     try:
         basis = np.linalg.inv(triangle(x, np.ones(len(x)), model.names))
     except ModelError:
@@ -81,10 +87,7 @@ def build_means(
     orthogonal = x @ basis
     coordinates = orthogonal.T @ doses / len(x)
     if len(own) != doses.shape[1] or np.abs(orthogonal @ coordinates - doses).max() > 1e-6:
-        raise spec.mean_span.error(
-            f"Planning needs one treatment effect, or one for each exposure time. Write {treatment} or "
-            f"exposure_time({treatment}) once, outside any interaction, and keep the intercept."
-        )
+        raise spec.mean_span.error(one_effect)
     window, weights = _window(times, given.get("window"))
     contrast = np.zeros(x.shape[1])
     contrast[own] = np.linalg.solve((basis @ coordinates)[own].T, weights)
@@ -107,16 +110,24 @@ def _without(spec: ModelSpec, covariates: Collection[str]) -> ModelSpec:
             raise OptionError(
                 f"covariates= describes further columns of the mean model, and {name!r} is not one."
             )
-    dropped = {factor.text for factor in spec.factors if set(factor.columns) & set(covariates)}
-    terms = tuple(term for term in spec.terms if not any(x.expr in dropped for x in term.factors))
-    uses = {factor.text: set(factor.columns) for factor in spec.factors}
-    for term in set(spec.terms) - set(terms):
-        if any(uses.get(x.expr, set()) - set(covariates) for x in term.factors):
+    if not covariates:
+        return spec
+    further, terms = set(covariates), []
+    for term, used in zip(spec.terms, _columns(spec), strict=True):
+        if not used & further:
+            terms.append(term)
+        elif used - further:
             raise spec.mean_span.error(
                 f"In a scenario a covariate cannot interact with the design, as in {term}."
             )
-    factors = tuple(factor for factor in spec.factors if factor.text not in dropped)
-    return attrs.evolve(spec, terms=terms, factors=factors) if dropped else spec
+    factors = tuple(factor for factor in spec.factors if not further & set(factor.columns))
+    return attrs.evolve(spec, terms=tuple(terms), factors=factors)
+
+
+def _columns(spec: ModelSpec) -> list[set[str]]:
+    """The columns that each term uses."""
+    uses = {factor.text: factor.columns for factor in spec.factors}
+    return [{name for x in term.factors for name in uses.get(x.expr, ())} for term in spec.terms]
 
 
 def _roles(spec: ModelSpec) -> tuple[str, str | None]:

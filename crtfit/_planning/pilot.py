@@ -120,10 +120,8 @@ def inputs_of_fit(fit: object, design: Any, changes: Mapping[str, Any]) -> dict[
     inputs: dict[str, Any] = {"design": design, "family": family.name, "link": family.link.name}
     inputs["formula"] = _formula(frame, time, design.n_periods)
     if spec.exposure_time:
-        untreated = np.setdiff1d(
-            range(len(beta)), frame.mean_model.columns_of(spec.exposure_time, alone=False)
-        )
-        control = frame.x[:, untreated] @ beta[untreated]
+        exposed = [k for k, name in enumerate(frame.mean_model.names) if spec.exposure_column in name]
+        control: Array = frame.x @ beta - frame.x[:, exposed] @ beta[exposed]
     else:
         control = predictor(0.0)
     if not changes.keys() & set(EFFECTS):

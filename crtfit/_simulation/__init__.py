@@ -1,0 +1,1 @@
+"""Simulated trials, and studies that analyse many of them."""

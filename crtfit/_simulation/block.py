@@ -1,0 +1,147 @@
+"""Draw and analyse one block of replicates. Shapes: R replicates, m terms, v variances, L lines of the table."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from crtfit._contracts import DfRule, Variance
+from crtfit._errors import CrtfitWarning, ModelError
+from crtfit._estimate import Estimate
+from crtfit._inference.contrasts import wald_test
+from crtfit._inference.hypothesis import Linear
+from crtfit._inference.permutation import PermutationTest, permutation_test
+from crtfit._inference.wald import Inference, Wald, t_cdf
+from crtfit._results.fit import Fit
+from crtfit._simulation.frames import Prepared, Source, stream
+from crtfit._simulation.methods import Method, place
+from crtfit._simulation.tally import FAILED, FIELDS, NOT_CONVERGED, USED, Trouble
+from crtfit._types import Array
+
+_NO_ERROR = "The term has no standard error, as when one cluster alone carries it."
+_LEFT_OUT = "Some allocations could not be fitted; the permutation test is among the others."
+
+
+def run_block(source: Source, numbers: range, methods: Sequence[Method]) -> tuple[Array, Counter[Trouble]]:
+    """`FIELDS` (R, L, 5) for some replicates, and what went wrong in them."""
+    replicates = []
+    for number in numbers:
+        with place(f"replicate {number + 1}"):
+            replicates.append(source.replicate(number))
+    records, troubles = [], Counter[Trouble]()
+    for k, method in enumerate(methods):
+        with place(f"analysis {method.label!r}"):
+            own, linear = [x[k] for x in replicates], source.templates[k].linear
+            records.append(_analyse(source, numbers, method, own, linear, troubles))
+    return np.concatenate(records, axis=1), troubles
+
+
+def wald_arrays(
+    estimates: Sequence[Estimate], contrasts: Sequence[Array], variance: Variance, rule: DfRule
+) -> tuple[Array, dict[int, ModelError]]:
+    """The estimate, SE and df (R, 3, m) of each fit's contrasts (m, p), and why any fit has none."""
+    result, errors = np.full((len(estimates), 3, len(contrasts[0])), np.nan), {}
+    for k, (estimate, contrast) in enumerate(zip(estimates, contrasts, strict=True)):
+        try:
+            result[k] = Inference.of(estimate, variance, rule).wald(contrast)
+        except ModelError as error:
+            errors[k] = error
+    return result, errors
+
+
+def _fit(
+    method: Method, replicates: list[Prepared | ModelError], troubles: Counter[Trouble]
+) -> tuple[dict[int, tuple[Prepared, Estimate]], Array]:
+    """The fits that can be used, by their place in the block, and every fit's status (R,)."""
+    ready = {k: x for k, x in enumerate(replicates) if isinstance(x, Prepared)}
+    fitted = method.analysis.estimate_many([x.frame for x in ready.values()]) if ready else []
+    results, good, status = dict(zip(ready, fitted, strict=True)), {}, np.full(len(replicates), FAILED)
+    for k, replicate in enumerate(replicates):
+        if not isinstance(result := results.get(k, replicate), Estimate):
+            troubles[method.label, "failed", str(result)] += 1
+        elif not result.converged:
+            status[k] = NOT_CONVERGED
+            troubles[method.label, "not converged", "The fit did not converge."] += 1
+        else:
+            good[k], status[k] = (ready[k], result), USED
+            for message in (*ready[k].frame.warnings, *result.warnings):
+                troubles[method.label, "warning", message] += 1
+    return good, status
+
+
+def _analyse(
+    source: Source,
+    numbers: range,
+    method: Method,
+    replicates: list[Prepared | ModelError],
+    linear: Linear,
+    troubles: Counter[Trouble],
+) -> Array:
+    """`FIELDS` (R, L, 5) on one analysis's lines."""
+    good, status = _fit(method, replicates, troubles)
+    terms = len(linear.labels)
+    width = terms + bool(method.test)
+    shape = len(replicates), width * len(method.inferences) + bool(method.permutations), len(FIELDS)
+    records = np.full(shape, np.nan)
+    # A line of a usable fit has failed until it gets its numbers.
+    records[..., -1] = np.where(status == USED, FAILED, status)[:, None]
+    if not good:
+        return records
+    estimates, contrasts = [x for _, x in good.values()], [x.linear.contrasts for x, _ in good.values()]
+    for v, (variance, rule) in enumerate(method.inferences):
+        values, errors = wald_arrays(estimates, contrasts, variance, rule)
+        estimate, error, df = values.transpose(1, 0, 2)
+        p_value = Wald(estimate - linear.null, error, df).p_value
+        columns = [estimate, error, df, p_value, np.where(np.isnan(error), FAILED, USED)]
+        records[list(good), v * width : v * width + terms] = np.stack(columns, axis=-1)
+        for i in np.flatnonzero(np.isnan(error).any(axis=1)).tolist():
+            troubles[method.label, "failed", f"{variance.name}: {errors.get(i, _NO_ERROR)}"] += 1
+    for k, (replicate, result) in good.items() if method.test or method.permutations else ():
+        for v, pair in enumerate(method.inferences) if method.test else ():
+            with _counted(troubles, method, f"{method.test} test"):
+                fit = Fit(method.analysis, replicate.frame, Inference.of(result, *pair), None)
+                records[k, v * width + terms, 3:] = _joint(source, method, fit, replicate.linear), USED
+        if method.permutations:
+            with _counted(troubles, method, "permutation"):
+                fit = Fit(method.analysis, replicate.frame, Inference.of(result, *method.inferences[0]), None)
+                test = _permute(method, fit, stream(source.seed, source.case, numbers[k]))
+                records[k, -1, [0, 3, 4]] = test.estimate, test.p_value, USED
+                if np.isnan(test.distribution).any():
+                    troubles[method.label, "warning", _LEFT_OUT] += 1
+    return records
+
+
+@contextmanager
+def _counted(troubles: Counter[Trouble], method: Method, step: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        troubles[method.label, "failed", f"{step}: {error}"] += 1
+
+
+def _joint(source: Source, method: Method, fit: Fit, linear: Linear) -> float:
+    """The p-value of a test of several outcomes. As in `crtfit.power`, a one-sided test follows the true effects."""
+    if method.test == "omnibus":
+        return wald_test(fit, linear).p_value
+    if method.test == "homogeneity":
+        return wald_test(
+            fit, Linear(linear.labels[1:], np.diff(linear.contrasts, axis=0), linear.null[1:])
+        ).p_value
+    scenario, wald = source.case.scenario, fit._inference.wald(linear.contrasts)
+    if np.isnan(wald.std_error).any():
+        raise ModelError(_NO_ERROR)
+    effects = dict(zip([x.text for x in scenario.spec.outcomes], np.atleast_1d(scenario.effect), strict=True))
+    signs = np.array([-1 if effects.get(name, 0) < 0 else 1 for name in fit.frame.outcomes])
+    return float(t_cdf(wald.df, -signs * wald.statistic).max())
+
+
+def _permute(method: Method, fit: Fit, rng: np.random.Generator) -> PermutationTest:
+    seed = int(rng.spawn(1)[0].integers(2**63))
+    with warnings.catch_warnings():
+        # The study counts these, where a worker would print one for each replicate.
+        warnings.simplefilter("ignore", CrtfitWarning)
+        return permutation_test(
+            fit, method.term, None, None, method.permutations, seed, method.statistic, False, 0.05
+        )

@@ -1,0 +1,120 @@
+"""Run blocks of replicates in this process, on joblib's workers or on a Dask cluster. Results come in order."""
+
+import itertools
+from collections import deque
+from collections.abc import Generator, Iterable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any
+
+import attrs
+import joblib
+from threadpoolctl import ThreadpoolController
+
+from crtfit._errors import CrtfitError, OptionError
+from crtfit._registry import adopt
+from crtfit._simulation.block import run_block
+from crtfit._simulation.cases import Case
+from crtfit._simulation.frames import Source
+from crtfit._simulation.methods import place
+from crtfit._simulation.tally import Tally
+from crtfit._types import Array
+
+#: The scenario that this process prepared last, by its run and number. Its blocks come one after another.
+_prepared: dict[tuple[str, int], Source] = {}
+
+
+@attrs.frozen(eq=False)
+class Task:
+    """A block, with all that a worker needs for it."""
+
+    #: Unique to one call of `study`.
+    run: str
+    #: What `crtfit.register` has added.
+    plugins: dict[str, Any]
+    case: Case
+    numbers: range
+    seed: int
+    truth: Array
+    alpha: float
+    keep: bool
+
+
+def work(task: Task) -> tuple[int, Tally]:
+    """The scenario's number, and the block's totals."""
+    adopt(task.plugins)
+    key = task.run, task.case.number
+    with one_thread(), place(task.case.where):
+        if (source := _prepared.get(key)) is None:
+            forget()
+            source = _prepared[key] = Source.of(task.case, task.seed)
+        records, troubles = run_block(source, task.numbers, source.case.methods)
+        return task.case.number, Tally.of(records, troubles, task.truth, task.alpha, task.keep)
+
+
+def forget() -> None:
+    _prepared.clear()
+
+
+@cache
+def _pools() -> Any:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """More BLAS threads would fight with the other workers, and could change the last digits."""
+    return _pools().limit(limits=1)
+
+
+def on_joblib(tasks: Iterable[Task], jobs: int) -> Generator[tuple[int, Tally], None, None]:
+    if jobs == 1:
+        yield from map(work, tasks)
+        return
+    with joblib.parallel_config(backend="loky", inner_max_num_threads=1):
+        parallel = joblib.Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
+        results = parallel(joblib.delayed(work)(task) for task in tasks)
+    yield from results
+
+
+def on_dask(tasks: Iterable[Task], scheduler: Any) -> Generator[tuple[int, Tally], None, None]:
+    """Dask itself runs again what a lost worker held."""
+    tasks, pending = iter(tasks), deque[Any]()
+    with _client(scheduler) as client:
+        from distributed import KilledWorker
+
+        try:
+            for turn in itertools.count():
+                if turn % 16 == 0:
+                    # A bounded queue keeps memory flat; it follows the cluster as workers come and go.
+                    room = 32 + 8 * sum(client.nthreads().values())
+                for task in itertools.islice(tasks, max(0, room - len(pending))):
+                    pending.append(client.submit(work, task, pure=False, priority=-turn))
+                if not pending:
+                    return
+                yield pending.popleft().result()
+        except KilledWorker as error:
+            raise CrtfitError(
+                "One block of replicates killed every Dask worker that tried it. Give the workers more memory, "
+                "and the same crtfit and plugins as here."
+            ) from error
+        finally:
+            if pending and client.status == "running":
+                client.cancel(list(pending))
+
+
+def _client(scheduler: Any) -> AbstractContextManager[Any]:
+    try:
+        import distributed
+    except ImportError:
+        raise OptionError('scheduler needs Dask. Install it with: pip install "crtfit[dask]"') from None
+    if isinstance(scheduler, distributed.Client):
+        return nullcontext(scheduler)
+    address = getattr(scheduler, "scheduler_address", scheduler)
+    if not isinstance(address, str) or not address:
+        raise OptionError(f"scheduler takes an address, or a Dask client or cluster; not {scheduler!r:.80}.")
+    try:
+        return distributed.Client(address, set_as_default=False)  # type: ignore[no-untyped-call]
+    except (OSError, ValueError) as error:
+        raise OptionError(
+            f"Cannot reach a Dask scheduler at {address!r}: {error}. Start one with `dask scheduler`."
+        ) from error

@@ -1,0 +1,147 @@
+"""The true value that each analysis is scored against. Shapes: S sequences, J periods, m terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from crtfit._errors import CrtfitError, OptionError, plural
+from crtfit._inference.marginal import integrate
+from crtfit._inference.treatment_effect import treatment_contrast
+from crtfit._planning.covariance import Covariance
+from crtfit._planning.scenario import Scenario
+from crtfit._simulation.frames import Prepared
+from crtfit._simulation.layout import covariate_shifts
+from crtfit._simulation.methods import Method
+from crtfit._simulation.sampler import Sampler, effect_variance
+from crtfit._types import Array
+
+UNKNOWN = "unknown"
+
+
+class Truth(NamedTuple):
+    value: float  # NaN if the scenario does not determine it
+    estimand: str
+
+
+def truths(scenario: Scenario, method: Method, template: Prepared) -> list[Truth]:
+    """One for each of the analysis's terms."""
+    frame, linear = template
+    count, names = len(linear.labels), [x.text for x in scenario.spec.outcomes]
+    if isinstance(method.truth, list):
+        if len(method.truth) not in (1, count):
+            raise OptionError(f"truth has {plural(len(method.truth), 'value')} for {plural(count, 'term')}.")
+        return [Truth(float(x), "as given") for x in np.broadcast_to(method.truth, count)]
+    if method.truth == "effect":
+        if len(names) > 1 and (not set(frame.outcomes) <= set(names) or method.term is not None):
+            raise OptionError(
+                "With several outcomes, which effect is meant is unclear. Give truth as a number."
+            )
+        at = [names.index(x) for x in frame.outcomes] if len(names) > 1 else [0] * count
+        return [Truth(float(x), "the scenario's effect") for x in np.atleast_1d(scenario.effect)[at]]
+    if not set(frame.outcomes) <= set(names) or (
+        method.term is None and not _about_treatment(scenario, template)
+    ):
+        return [Truth(np.nan, UNKNOWN)] * count
+    outcomes = [names.index(x) for x in frame.outcomes]
+    effects = [_effect(scenario, method, k) for k in outcomes]
+    if method.term is None:
+        return effects
+    found = [Truth(x, "coefficient") for x in _coefficients(scenario, method, template, outcomes).tolist()]
+    if _about_treatment(scenario, template):
+        window = scenario.means.window if frame.spec.exposure_time else None
+        for effect, row in zip(effects, treatment_contrast(frame, "A study", window).contrasts, strict=True):
+            found = [
+                effect if np.allclose(c, row) else x for x, c in zip(found, linear.contrasts, strict=True)
+            ]
+    return [Truth(np.nan, UNKNOWN) if np.isnan(x.value) else x for x in found]
+
+
+def _about_treatment(scenario: Scenario, template: Prepared) -> bool:
+    return template.frame.treatment == scenario.means.treatment
+
+
+def _conditional(method: Method) -> bool:
+    """Whether the analysis's coefficients hold the random effects fixed, where that matters."""
+    analysis = method.analysis
+    random = bool(analysis.structure.parameters(2) or analysis.spec.slope or analysis.spec.nested)
+    return analysis.estimator.conditional and random and analysis.family.link.name != "identity"
+
+
+def _on_scale(scenario: Scenario, method: Method, eta: Array, variance: Array, outcome: int) -> Array:
+    """What the analysis models at η: the link of the mean over whatever it does not condition on."""
+    link, own = scenario.family.link, method.analysis.family.link
+    omitted = [x for x in scenario.covariates if x.name not in method.analysis.spec.covariates]
+    shifts, weights = covariate_shifts(omitted, outcome)
+    if _conditional(method):
+        if own != link or scenario.covariance.marginal:
+            return np.full(eta.shape, np.nan)
+        variance = 0 * variance
+    if own == link and (link.name == "identity" or not (variance.any() or shifts.any())):
+        return eta
+    eta, variance = np.broadcast_arrays(eta[..., None] + shifts, variance[..., None])
+    with np.errstate(all="ignore"):
+        return own.apply(integrate(link.name, eta, variance)[0] @ weights)
+
+
+def _variance(scenario: Scenario, dose: Array) -> Array:
+    covariance = scenario.covariance
+    return effect_variance(covariance, dose) if isinstance(covariance, Covariance) else np.zeros(dose.shape)
+
+
+def _effect(scenario: Scenario, method: Method, outcome: int) -> Truth:
+    """Everyone treated against no one, on the analysis's scale, averaged over the periods and covariates."""
+    family, conditional = method.analysis.family, _conditional(method)
+    link, effects = family.link.name, scenario.effects[:, outcome]
+    name = f"{'' if link == 'identity' else 'log '}{family.measure}"
+    name = name if family.linear else f"{'conditional' if conditional else 'marginal'} {name}"
+    name += ", mean over exposure times" * bool(scenario.means.times)
+    stated = float(scenario.means.weights @ effects)
+    if (
+        conditional
+        and scenario.covariance.marginal
+        and (family.link == scenario.family.link or not effects.any())
+    ):
+        # A ratio of means is the same within clusters as over them, and so is no effect at all.
+        return Truth(stated, name) if link == "log" or not effects.any() else Truth(np.nan, UNKNOWN)
+    held = [x for x in scenario.covariates if x.name in method.analysis.spec.covariates]
+    shifts, weights = covariate_shifts(held, outcome)
+    control, people = scenario.baseline[:, outcome, None] + shifts, scenario.design.size.sum(axis=0)
+    variances = _variance(scenario, np.outer([0, 1], np.ones(len(people))))[..., None]
+    treated = _on_scale(scenario, method, control + effects[:, None, None], variances[1], outcome)
+    with np.errstate(invalid="ignore"):
+        gaps = treated - _on_scale(scenario, method, control, variances[0], outcome)
+        value = float(scenario.means.weights @ (gaps @ weights) @ people / people.sum())
+    if not np.isfinite(value):
+        return Truth(np.nan, UNKNOWN)
+    return Truth(stated if abs(value - stated) < 1e-12 * (1 + np.abs(control).max()) else value, name)
+
+
+def _coefficients(scenario: Scenario, method: Method, template: Prepared, outcomes: list[int]) -> Array:
+    """The terms (m,), where the analysis's mean model holds the truth exactly; otherwise NaN."""
+    unknown = np.full(len(template.linear.labels), np.nan)
+    try:
+        sampler = Sampler.of(scenario)
+        trial = sampler.draw(np.random.default_rng(0))
+        frame = method.analysis.prepare(sampler.table(trial), *method.columns)
+    except CrtfitError:
+        # The analysis needs what only the user's generator makes, so the scenario does not say what is true.
+        return unknown
+    if frame.names != template.frame.names or not all(x.row_wise for x in frame.spec.factors):
+        return unknown
+    held = {
+        x.name: trial.covariates[x.name]
+        if x.name in frame.spec.covariates
+        else np.full(trial.layout.rows, x.mean)
+        for x in scenario.covariates
+    }
+    eta, rows = sampler.predictor(trial.layout, held), frame.rows
+    variance = trial.layout.spread(_variance(scenario, np.nan_to_num(scenario.design.treatment)))
+    target = np.array([_on_scale(scenario, method, eta[k], variance, k) - rows.offset for k in outcomes]).T
+    if not np.isfinite(target).all():
+        return unknown
+    beta = frame.basis @ ((rows.x @ frame.basis).T @ target) / len(target)
+    scale = np.abs(target).max()
+    if np.abs(rows.x @ beta - target).max() > 1e-8 * scale:
+        return unknown
+    beta[np.abs(beta) * np.abs(frame.x).max(axis=0)[:, None] < 1e-12 * scale] = 0
+    return template.linear.contrasts @ beta.T.ravel()

@@ -1,0 +1,85 @@
+"""Normal deviates with a trial's covariance, in time linear in the rows. Shapes: S sequences, J periods."""
+
+import attrs
+import numpy as np
+
+from crtfit._planning.covariance import Covariance
+from crtfit._planning.design import Design
+from crtfit._simulation.layout import Layout
+from crtfit._types import Array
+
+
+@attrs.frozen(eq=False)
+class Field:
+    """A sum of independent parts. Each matrix is a root: the part's covariance is its product with itself."""
+
+    #: (I, J, r), what the rows of a cell share.
+    cell: Array
+    #: (I, J, s), what a person's or a sub-cluster's rows share.
+    unit: Array | None = None
+    #: The deviation of each row's own part: one number, or (I, J).
+    own: Array | None = None
+    #: Whether `cell` is the root of the cell means' covariance, so that it takes the place of the other
+    #: parts' means. That lets rows be negatively correlated.
+    centred: bool = False
+
+    def draw(self, layout: Layout, rng: np.random.Generator, mean: Array) -> Array:
+        """Values (N,) about the cells' `mean` (I, J)."""
+        cells = mean + (self.cell @ rng.standard_normal((len(self.cell), self.cell.shape[-1], 1)))[..., 0]
+        if self.own is None:
+            rows = np.zeros(layout.rows)
+        else:
+            rows = rng.standard_normal(layout.rows)
+            rows *= layout.spread(self.own) if self.own.ndim else self.own
+        if self.unit is not None:
+            deviates = rng.standard_normal((int(layout.units.sum()), self.unit.shape[-1]))
+            rows += np.einsum("nk,nk->n", self.unit[layout.cluster, layout.period], deviates[layout.unit])
+        if self.centred:
+            sums = np.bincount(layout.cluster * cells.shape[1] + layout.period, rows, cells.size)
+            cells = cells - sums.reshape(cells.shape) / np.maximum(layout.size, 1)
+        rows += layout.spread(cells)
+        return rows
+
+
+def root(matrix: Array) -> Array:
+    """The symmetric root, less any negative part. Unlike eigenvectors it is unique, so seeds travel."""
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.where(values > 1e-13 * values[..., -1:], values, 0).clip(0)
+    return (vectors * np.sqrt(values)[..., None, :]) @ vectors.mT
+
+
+def semidefinite(matrix: Array) -> bool:
+    return bool(np.linalg.eigvalsh(matrix).min() >= -1e-10)
+
+
+def random_effects(design: Design, covariance: Covariance, residual: bool) -> Field:
+    """The random effects of a mixed model, and its normal errors too if `residual`."""
+    cell = covariance.z(np.nan_to_num(design.treatment)) @ root(covariance.g)
+    unit = np.full((*design.size.shape, 1), covariance.nested**0.5) if covariance.nested else None
+    return Field(cell, unit, np.array(covariance.residual[0] ** 0.5) if residual else None)
+
+
+def correlated(design: Design, layout: Layout | None, others: Array, same: Array) -> Field | None:
+    """Standard normal rows with given correlations (S, J, J), or None if they cannot be drawn.
+
+    `others` holds between rows of different nested units, and `same` within one. `layout` is None if it varies.
+    """
+    sequence, eye = design.kinds.sequence_of, np.eye(design.n_periods)
+    # A person has one row in a period, so all that is left of its variance belongs to the person.
+    same = same * (1 - eye) + eye if design.cohort else same
+    unit, own = same - others, 1 - np.diagonal(same, 0, 1, 2)
+    if not semidefinite(unit) or own.min() < 0:
+        return None
+    parts = root(unit)[sequence] if unit.any() else None, np.sqrt(own)[sequence] if own.any() else None
+    if semidefinite(others):
+        return Field(root(others)[sequence], *parts)
+    if layout is None:
+        return None
+    # Cell means are independent of the deviations about them only if the units are alike in every cell.
+    size, seen = layout.size, layout.size > 0
+    uneven = size % design.subclusters if design.subclusters else seen * (size - layout.units[:, None])
+    if unit.any() and uneven.any():
+        return None
+    means = others[sequence] + unit[sequence] / layout.units[:, None, None]
+    means = (means + eye * (own[sequence] / np.maximum(size, 1))[:, None]) * seen[:, None] * seen[..., None]
+    return Field(root(means), *parts, centred=True) if semidefinite(means) else None

@@ -1,0 +1,157 @@
+"""A scenario's replicates as each analysis sees them, prepared no more often than they need to be."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from crtfit._data.frame import ModelFrame
+from crtfit._errors import ModelError
+from crtfit._inference.hypothesis import Linear, read_hypothesis
+from crtfit._inference.treatment_effect import treatment_contrast
+from crtfit._planning.scenario import Scenario
+from crtfit._simulation.cases import Case
+from crtfit._simulation.methods import Method, place
+from crtfit._simulation.sampler import Sampler
+from crtfit._types import Array
+
+#: How many replicates may be defeated by chance before an analysis is taken to be impossible.
+_ATTEMPTS = 20
+
+
+class Prepared(NamedTuple):
+    """One replicate for one analysis, and the terms that are wanted of it."""
+
+    frame: ModelFrame
+    linear: Linear
+
+
+class _Drawn(NamedTuple):
+    #: The outcomes (N,) by name, if all else is as in the first replicate.
+    outcomes: dict[str, Array]
+    table: Callable[[], pd.DataFrame]
+
+
+def stream(seed: int, case: Case, replicate: int) -> np.random.Generator:
+    """The random numbers of a replicate, counted from 0."""
+    return np.random.default_rng([seed, case.number, replicate + 1])
+
+
+@attrs.define(eq=False)
+class Source:
+    """Where a scenario's replicates come from."""
+
+    case: Case
+    seed: int
+    sampler: Sampler | None
+    #: The first replicate, if a user's generator drew it.
+    first: pd.DataFrame | None = None
+    #: For each analysis, the first replicate that could be prepared.
+    templates: list[Prepared] = attrs.Factory(list)
+    #: For each analysis, the first one that collapses the rows as it does; None if its template is of no use.
+    leaders: list[int | None] = attrs.Factory(list)
+
+    @classmethod
+    def of(cls, case: Case, seed: int) -> "Source":
+        source = cls(case, seed, None if case.generator else Sampler.of(case.scenario))
+        if case.generator:
+            source.first = case.generator(case.scenario, stream(seed, case, 0)).copy()
+        draw = cache(source._draw)
+        for method in case.methods:
+            with place(f"analysis {method.label!r}"):
+                source._add(method, draw)
+        return source
+
+    def _add(self, method: Method, draw: Callable[[int], _Drawn]) -> None:
+        for attempt in range(_ATTEMPTS):
+            try:
+                frame = method.analysis.prepare(draw(attempt).table(), *method.columns)
+                break
+            except ModelError:
+                if attempt == _ATTEMPTS - 1 or (self.sampler and self.sampler.fixed):
+                    raise
+        self.templates.append(Prepared(frame, wanted(self.case.scenario, method, frame)))
+        spec, outcomes = frame.spec, {x.text for x in self.case.scenario.spec.outcomes}
+        inputs = {*spec.covariates, *method.columns, *(name for x in spec.offsets for name in x.columns)}
+        reusable = all(x.bare and x.text in outcomes for x in spec.outcomes) and not inputs & outcomes
+        if attempt or not reusable or frame.sample.kept is not None or np.isnan(frame.sample.y).any():
+            self.leaders.append(None)
+            return
+        alike = (k for k in self.leaders if k is not None and _collapse_alike(self.templates[k].frame, frame))
+        self.leaders.append(next(alike, len(self.leaders)))
+
+    def _draw(self, replicate: int) -> _Drawn:
+        scenario, rng = self.case.scenario, stream(self.seed, self.case, replicate)
+        names = [x.text for x in scenario.spec.outcomes]
+        if self.sampler is not None:
+            trial = self.sampler.draw(rng)
+            outcomes = dict(zip(names, trial.y, strict=True)) if self.sampler.fixed else {}
+            return _Drawn(outcomes, partial(self.sampler.table, trial))
+        assert self.case.generator is not None and self.first is not None  # noqa: PT018
+        data, first = self.case.generator(scenario, rng), self.first
+        same = (
+            data.columns.is_unique and data.columns.equals(first.columns) and set(names) <= set(data.columns)
+        )
+        same = same and all(data[name].equals(first[name]) for name in data.columns if name not in names)
+        same = same and all(data[name].dtype.kind in "iufb" and not data[name].hasnans for name in names)
+        outcomes = {name: data[name].to_numpy(float) for name in names} if same else {}
+        return _Drawn(outcomes, lambda: data)
+
+    def replicate(self, number: int) -> list[Prepared | ModelError]:
+        """One trial for each analysis, or the reason why it cannot be analysed."""
+        drawn, table = self._draw(number), None
+        found: list[Prepared | ModelError] = []
+        shared: dict[object, ModelFrame] = {}
+        for method, (old, linear), leader in zip(
+            self.case.methods, self.templates, self.leaders, strict=True
+        ):
+            if leader is not None and drawn.outcomes:
+                if (new := shared.get(leader)) is None:
+                    y = np.array([drawn.outcomes[name] for name in old.outcomes])
+                    frame = shared[leader] = old.with_outcome(y.T)
+                else:
+                    groups = attrs.evolve(old.groups, mean=new.groups.mean, scatter=new.groups.scatter)
+                    frame = attrs.evolve(old, groups=groups, sample=new.sample)
+                found.append(Prepared(_warmed(frame, old), linear))
+                continue
+            table = drawn.table() if table is None else table
+            key = old.spec.formula, old.family, method.columns, method.analysis.estimand
+            try:
+                if key not in shared:
+                    shared[key] = method.analysis.prepare(table, *method.columns)
+                found.append(Prepared(shared[key], self._terms(method, shared[key], old, linear)))
+            except ModelError as error:
+                found.append(error)
+        return found
+
+    def _terms(self, method: Method, frame: ModelFrame, old: ModelFrame, linear: Linear) -> Linear:
+        if frame.names == old.names:
+            name, model = str(old.treatment), old.mean_model
+            plain = all(x.row_wise for x in old.spec.factors if name in x.columns)
+            if method.term is not None or (plain and model.columns_of(name) == model.columns_of(name, False)):
+                return linear
+        elif method.term is not None or old.spec.exposure_time is not None:
+            raise ModelError("The trial lacks a level of the mean model, or has a new one.")
+        return wanted(self.case.scenario, method, frame)
+
+
+def wanted(scenario: Scenario, method: Method, frame: ModelFrame) -> Linear:
+    """The analysis's terms; by default the treatment's effect on each outcome, over the scenario's window."""
+    if method.term is not None:
+        return read_hypothesis(method.term, frame.names)
+    return treatment_contrast(frame, "A study", scenario.means.window if frame.spec.exposure_time else None)
+
+
+def _collapse_alike(a: ModelFrame, b: ModelFrame) -> bool:
+    same = (a.outcomes, a.family.name, a.trials) == (b.outcomes, b.family.name, b.trials)
+    return same and np.array_equal(a.sample.group, b.sample.group)
+
+
+def _warmed(frame: ModelFrame, old: ModelFrame) -> ModelFrame:
+    """Hand on what the template has worked out and no outcome changes."""
+    vars(frame).update({name: getattr(old, name) for name in ("names", "total", "observations", "basis")})
+    vars(frame.groups).update(by_cluster=old.groups.by_cluster, by_unit=old.groups.by_unit)
+    return frame

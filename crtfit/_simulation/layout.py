@@ -1,0 +1,109 @@
+"""The rows of a simulated trial, before their outcomes. Shapes: I clusters, J periods, N rows, K outcomes."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from crtfit._planning.design import Design
+from crtfit._planning.natural import Covariate
+from crtfit._planning.scenario import Scenario
+from crtfit._types import Array, Codes
+
+
+@attrs.frozen(eq=False, slots=False)
+class Layout:
+    """Rows run by cluster, then period, then person. Numbers count from 0."""
+
+    design: Design
+    size: Codes  # (I, J)
+
+    def spread(self, values: Any) -> Any:
+        """One value for each cell, (I, J) or what broadcasts to it, to one for each row (N,)."""
+        if values.shape != self.size.shape:
+            values = np.broadcast_to(values, self.size.shape)
+        return values.repeat(self.size.ravel())
+
+    @cached_property
+    def rows(self) -> int:
+        return int(self.size.sum())
+
+    @cached_property
+    def cluster(self) -> Codes:
+        return self.spread(np.arange(len(self.size))[:, None])
+
+    @cached_property
+    def period(self) -> Codes:
+        return self.spread(np.arange(self.size.shape[1]))
+
+    @cached_property
+    def units(self) -> Codes:
+        """How many people of a cohort, or sub-clusters, each cluster has (I,)."""
+        return np.minimum(self.size.max(axis=1), self.design.subclusters or self.rows)
+
+    @cached_property
+    def unit(self) -> Codes:
+        """Each row's person or sub-cluster (N,), unique over the trial. A cohort's last people drop out first."""
+        place = np.arange(self.rows) - self.spread(self.size.cumsum().reshape(self.size.shape) - self.size)
+        return (self.units.cumsum() - self.units)[self.cluster] + place % self.units[self.cluster]
+
+
+def fixed_layout(design: Design) -> Layout:
+    """The design's own sizes. Fractions are carried from cluster to cluster, which keeps each period's total."""
+    carried = np.diff(np.floor((design.size % 1).cumsum(axis=0) + 0.5), axis=0, prepend=0)
+    return _whole(design, np.floor(design.size) + carried)
+
+
+def random_layout(design: Design, rng: np.random.Generator) -> Layout:
+    """Each cluster's sizes times one gamma factor, rounded at random so that the mean is kept."""
+    square, shape = design.size_cv**2, (design.n_clusters, 1)
+    return _whole(design, np.floor(design.size * rng.gamma(1 / square, square, shape) + rng.random(shape)))
+
+
+def _whole(design: Design, size: Array) -> Layout:
+    return Layout(design, np.maximum(size, design.size > 0).astype(np.int64))
+
+
+def draw_covariates(scenario: Scenario, layout: Layout, rng: np.random.Generator) -> dict[str, Any]:
+    """Each covariate (N,). A person in a cohort keeps theirs."""
+    columns = {}
+    for x in scenario.covariates:
+        owner = np.arange(layout.rows)
+        if x.level == "cluster" or layout.design.cohort:
+            owner = layout.cluster if x.level == "cluster" else layout.unit
+        count = int(owner.max()) + 1
+        columns[x.name] = (rng.binomial(1, x.mean, count) if x.binary else rng.normal(x.mean, x.sd, count))[
+            owner
+        ]
+    return columns
+
+
+def design_columns(scenario: Scenario, layout: Layout) -> dict[str, Any]:
+    """The cluster, period, nested unit and treatment (N,), under the formula's names and numbered from 1."""
+    spec, means = scenario.spec, scenario.means
+    columns = {spec.cluster: layout.cluster + 1}
+    if means.period or "period" not in spec.columns:
+        columns[means.period or "period"] = layout.period + 1
+    if spec.nested:
+        columns[spec.nested] = layout.unit + 1
+    dose = np.nan_to_num(scenario.design.treatment)
+    return columns | {means.treatment: layout.spread(dose if (dose % 1).any() else dose.astype(np.int64))}
+
+
+def covariate_shifts(covariates: Iterable[Covariate], outcome: int = 0) -> tuple[Array, Array]:
+    """Nodes and weights (n,) for the distribution of what some covariates add to η."""
+    acting = [(x, x.effect[outcome]) for x in covariates if x.effect[outcome]]
+    variance = sum((effect * x.sd) ** 2 for x, effect in acting if not x.binary)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15 if variance else 1)
+    nodes, weights = nodes * variance**0.5, weights / weights.sum()
+    for x, effect in (pair for pair in acting if pair[0].binary):
+        nodes = np.add.outer(nodes, [-effect * x.mean, effect * (1 - x.mean)]).ravel()
+        weights = np.outer(weights, [1 - x.mean, x.mean]).ravel()
+        if len(nodes) > 256:
+            # Near nodes merge at their mean, or each binary covariate would double the work.
+            near = np.unique(np.round(nodes * 200 / np.ptp(nodes)), return_inverse=True)[1]
+            total = np.bincount(near, weights)
+            nodes, weights = np.bincount(near, weights * nodes) / total, total
+    return nodes, weights

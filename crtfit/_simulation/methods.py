@@ -1,0 +1,148 @@
+"""Read the analyses of a study."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import attrs
+
+from crtfit._analysis import Analysis
+from crtfit._contracts import DfRule, Variance
+from crtfit._errors import CrtfitError, OptionError, check_choice, check_count, check_number, unknown
+from crtfit._families import get_family
+from crtfit._formula.parse import parse
+from crtfit._planning.inputs import only_one, table
+from crtfit._planning.scenario import Scenario
+from crtfit._registry import registry
+
+#: An analysis's own keys. Any other is an option of its estimator.
+KEYS = (
+    *("label", "formula", "family", "link", "estimator", "variance", "variances", "df", "term", "truth"),
+    *("test", "permutations", "statistic", "trials", "exposure", "treatment"),
+)
+TESTS = ("omnibus", "homogeneity", "intersection_union")
+
+
+@attrs.frozen(eq=False)
+class Method:
+    """One analysis of one scenario, checked."""
+
+    label: str
+    analysis: Analysis
+    inferences: tuple[tuple[Variance, DfRule], ...]
+    #: `trials`, `exposure` and `treatment`, for `Analysis.prepare`.
+    columns: tuple[str | None, str | None, str | None]
+    term: Any
+    #: A number or one for each term, "effect", or None for the analysis's own estimand.
+    truth: Any
+    #: A joint test of several outcomes.
+    test: str | None
+    permutations: int
+    statistic: str
+
+
+@contextmanager
+def place(where: str) -> Iterator[None]:
+    """Put where it arose before the message of a user's mistake."""
+    try:
+        yield
+    except CrtfitError as error:
+        raise type(error)(f"{where}: {error}") from error.__cause__
+
+
+def labelled(what: str, given: Any, by_label: bool) -> list[tuple[str | None, Any]]:
+    """One item, a list or a dict by label, as pairs of a label, if there is one, and an item."""
+    items: list[tuple[str | None, Any]] = [(None, given)]
+    if by_label:
+        items = [(str(label), item) for label, item in given.items()]
+    elif isinstance(given, list | tuple):
+        items = [(None, item) for item in given]
+    if not items:
+        raise OptionError(f"A study needs at least one {what}.")
+    return items
+
+
+def check_labels(what: str, labels: list[str]) -> None:
+    seen = set()
+    for label in labels:
+        if label in seen:
+            raise OptionError(f"Two {what} have the label {label!r}. Give each its own.")
+        seen.add(label)
+
+
+def read_methods(analyses: Any, scenario: Scenario) -> tuple[Method, ...]:
+    methods, unnamed = [], []
+    for number, (label, entry) in enumerate(labelled("analysis", analyses, _by_label(analyses)), 1):
+        given = {"formula": entry} if isinstance(entry, str) else table("an analysis", entry)
+        given = {key: value for key, value in given.items() if value is not None}
+        label = given.pop("label", label)
+        with place(f"analysis {number if label is None else repr(label)}"):
+            methods.append(_read(label, given, scenario))
+        unnamed.append(label is None)
+    labels = [method.label for method in methods]
+    for k, method in enumerate(methods):
+        if unnamed[k] and labels.count(method.label) > 1:
+            methods[k] = attrs.evolve(method, label=f"{method.label} ({k + 1})")
+    check_labels("analyses", [method.label for method in methods])
+    return tuple(methods)
+
+
+def _by_label(analyses: Any) -> bool:
+    """Whether a dict holds analyses, and is not itself one."""
+    if not isinstance(analyses, Mapping) or isinstance(analyses.get("formula"), str):
+        return False
+    if analyses.keys() <= {"term", "fixed"}:
+        return False
+    return all(isinstance(x, Mapping) or (isinstance(x, str) and "~" in x) for x in analyses.values())
+
+
+def _read(label: object, given: dict[str, Any], scenario: Scenario) -> Method:
+    spec = parse(given["formula"]) if "formula" in given else scenario.spec
+    family = get_family(given.get("family", scenario.family.name), given.get("link"))
+    if family.name == scenario.family.name and "link" not in given:
+        family = scenario.family
+    options = {key: value for key, value in given.items() if key not in KEYS}
+    known = dict.fromkeys([*KEYS, "estimand", *(name for x in registry().estimators for name in x.options)])
+    for key in options:
+        if key not in known:
+            raise OptionError(unknown("key", key, known))
+    analysis = Analysis.choose(spec, family, given.get("estimator"), options)
+    treatment = scenario.means.treatment if scenario.means.treatment in spec.covariates else None
+    columns = given.get("trials"), given.get("exposure"), given.get("treatment", treatment)
+    if not all(name is None or isinstance(name, str) for name in columns):
+        raise OptionError("trials, exposure and treatment each take the name of a column.")
+    truth = given.get("truth")
+    if isinstance(truth, str):
+        truth = check_choice("truth", truth, ["effect"])
+    elif truth is not None:
+        truth = [check_number("truth", x) for x in (truth if isinstance(truth, list | tuple) else [truth])]
+    test = check_choice("test", str(given["test"]).replace("-", "_"), TESTS) if "test" in given else None
+    permutations = check_count("permutations", given.get("permutations", 0), 0)
+    if "statistic" in given and not permutations:
+        raise OptionError("statistic belongs to a permutation test. Give permutations too.")
+    statistic = check_choice(
+        "statistic", given.get("statistic", "estimate"), ["estimate", "studentised", "studentized"]
+    )
+    if label is None:
+        extras = "+slope" * bool(spec.slope) + "+nested" * bool(spec.nested)
+        label = f"{analysis.estimator.name} {spec.structure}{extras}"
+    inferences = _inferences(analysis, given)
+    return Method(
+        str(label), analysis, inferences, columns, given.get("term"), truth, test, permutations, statistic
+    )
+
+
+def _inferences(analysis: Analysis, given: Mapping[str, Any]) -> tuple[tuple[Variance, DfRule], ...]:
+    listed = given.get(only_one(given, ("variance", "variances")) or "variances")
+    found = []
+    for _, entry in labelled("variance", listed, False):
+        pair = entry if isinstance(entry, list | tuple) else (entry, given.get("df"))
+        if len(pair) != 2:
+            raise OptionError(
+                f'A variance is a name, or a name and its df as ["CR2", 10]; not {entry!r:.80}.'
+            )
+        found.append(analysis.inference(*pair))
+    names = [f"{variance.name} with df {rule.name}" for variance, rule in found]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise OptionError(f"The variance {twice[0]} is listed twice.")
+    return tuple(found)

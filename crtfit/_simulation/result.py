@@ -1,0 +1,161 @@
+"""`Study`: what `crtfit.study` returns."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from crtfit._errors import OptionError, listing, plural
+from crtfit._results.base import Result
+from crtfit._results.summary import Summary, cell
+from crtfit._simulation.cases import Case
+from crtfit._simulation.estimand import UNKNOWN
+from crtfit._simulation.fingerprint import versions
+from crtfit._simulation.lines import Line
+from crtfit._simulation.tally import FIELDS, STATUSES, Tally
+
+#: The table's own columns, which a scenario's `values` cannot be named.
+COLUMNS = ("scenario", *Line._fields, *Tally.empty(1).measures(np.zeros(1)), "replicate", *FIELDS)
+#: The printed measures: the heading, the column, and its factor and decimals if they are fixed.
+_SHOWN = (
+    ("bias", "bias", None),
+    ("empirical SE", "empirical_se", None),
+    ("SE error %", "se_error_percent", 1),
+    ("coverage %", "coverage", 100),
+    ("rejection %", "rejection", 100),
+)
+
+
+@attrs.frozen(eq=False, repr=False)
+class Study(Result):
+    """How each analysis performed in each scenario, with Monte Carlo errors."""
+
+    _kind = "study"
+
+    _cases: list[Case]
+    _lines: list[list[Line]]
+    _tallies: list[Tally]
+    replicates: int
+    seed: int
+    alpha: float
+
+    def tidy(self) -> pd.DataFrame:
+        """A row for each scenario, analysis, variance and term. `_mcse` marks a Monte Carlo error."""
+        parts = [
+            tally.measures(np.array([line.truth for line in lines]))
+            for tally, lines in zip(self._tallies, self._lines, strict=True)
+        ]
+        measures = pd.DataFrame({name: np.concatenate([x[name] for x in parts]) for name in parts[0]})
+        return pd.concat([self._subjects(), measures], axis=1)
+
+    def _subjects(self) -> pd.DataFrame:
+        names = dict.fromkeys(name for case in self._cases for name in case.values)
+        return pd.DataFrame(
+            {"scenario": case.label} | names | case.values | line._asdict()
+            for case, lines in zip(self._cases, self._lines, strict=True)
+            for line in lines
+        )
+
+    def problems(self) -> pd.DataFrame:
+        """How often each analysis failed, did not converge or warned in each scenario, and with what message."""
+        rows = [
+            (case.label, *key, count)
+            for case, tally in zip(self._cases, self._tallies, strict=True)
+            for key, count in tally.troubles.items()
+        ]
+        return pd.DataFrame(rows, columns=["scenario", "analysis", "kind", "message", "count"])
+
+    def estimates(self) -> pd.DataFrame:
+        """Every replicate's estimate, SE, df, p-value and status. It needs `keep_replicates=True`."""
+        if not self._tallies[0].kept:
+            raise OptionError("The replicates were not kept. Run the study with keep_replicates=True.")
+        records = np.concatenate([np.concatenate(x.kept).swapaxes(0, 1) for x in self._tallies])
+        table = self._subjects()
+        table = table.loc[table.index.repeat(self.replicates)].reset_index(drop=True)
+        table["replicate"] = np.tile(np.arange(1, self.replicates + 1), len(records))
+        table[list(FIELDS)] = records.reshape(-1, len(FIELDS))
+        table["status"] = np.array(STATUSES)[table["status"].to_numpy(int)]
+        return table
+
+    def summary(self) -> Summary:
+        table, cases, problems = self.tidy(), self._cases, self.problems()
+        facts = [
+            ("Scenarios", f"{len(cases):,}, each with {plural(self.replicates, 'replicate')}"),
+            ("Seed", str(self.seed)),
+            ("Tests", f"two-sided at {self.alpha:g}, with {100 * (1 - self.alpha):g}% intervals"),
+        ]
+        if custom := dict.fromkeys(case.generator.generator.name for case in cases if case.generator):
+            facts.append(("Generator", listing(custom)))
+        methods = [method for case in cases for method in case.methods]
+        facts += dict.fromkeys(
+            (x.label, f"{x.analysis.spec.formula}, by {x.analysis.estimator.name}") for x in methods
+        )
+        first = list(table.columns[: table.columns.get_loc("analysis")])  # type: ignore[misc]
+        scored = table.loc[table["estimand"] != "", [*first, "analysis", "term", "estimand", "truth"]]
+        scored = scored[~scored.duplicated(["scenario", "analysis", "term"])]
+        tables = [("True values", scored), ("Performance (Monte Carlo error)", _performance(table))]
+        notes = []
+        if len(problems):
+            totals = problems.groupby(["analysis", "kind"], sort=False, as_index=False)["count"].sum()
+            tables.append(("Problems; problems() lists them by scenario", totals))
+            commonest = problems.sort_values("count", ascending=False, kind="stable")
+            for row in commonest.drop_duplicates(["analysis", "kind"]).itertuples():
+                notes += [f"{row.analysis!s}, {row.kind!s}: {row.message!s}"] * (row.kind != "not converged")
+        if (table["used"] < self.replicates).any():
+            notes.append(
+                "Fits that failed or did not converge are counted as lost, and the measures describe the rest. "
+                "Where many are lost, the rest may not be typical."
+            )
+        if (table["estimand"] == UNKNOWN).any():
+            notes.append(
+                "Where the scenario does not determine an analysis's estimand, there is no bias or coverage. "
+                "Give that analysis its truth."
+            )
+        if custom:
+            notes.append("True values come from the scenario, which the generator is trusted to follow.")
+        if any(method.test == "intersection_union" for method in methods):
+            notes.append(f"The intersection-union test is one-sided at {self.alpha:g}.")
+        return Summary("Simulation study", facts, tables, notes)
+
+    def _content(self) -> dict[str, Any]:
+        scenarios = [
+            {
+                "label": case.label,
+                "values": case.values,
+                "scenario": case.scenario.to_dict(),
+                "generator": case.generator
+                and {"name": case.generator.generator.name} | case.generator.options,
+            }
+            for case in self._cases
+        ]
+        content = {
+            "replicates": self.replicates,
+            "seed": self.seed,
+            "alpha": self.alpha,
+            "versions": versions(),
+        }
+        content |= super()._content() | {"scenarios": scenarios, "problems": self.problems()}
+        return content | ({"estimates": self.estimates()} if self._tallies[0].kept else {})
+
+
+def _performance(table: pd.DataFrame) -> pd.DataFrame:
+    several = (table.groupby(["scenario", "analysis"])["term"].nunique() > 1).any()
+    shown = table[
+        ["scenario"] * (table["scenario"].nunique() > 1) + ["analysis"] + ["term"] * int(several)
+    ].copy()
+    usual = table["df_rule"].isin(["clusters", ""])
+    shown["variance"] = table["variance"].where(usual, table["variance"] + ", " + table["df_rule"])
+    for heading, name, factor in _SHOWN:
+        pairs = zip(table[name], table[f"{name}_mcse"], strict=True)
+        shown[heading] = [_with_error(value, error, factor) for value, error in pairs]
+    shown["lost"] = table["replicates"] - table["used"]
+    return shown
+
+
+def _with_error(value: float, error: float, factor: int | None) -> str:
+    """A measure to the second digit of its error, or a percentage to one decimal."""
+    if not np.isfinite(value + error) or (factor is None and not 1e-7 < error < 1e7):
+        return cell(value * (factor or 1))
+    digits = 1 if factor else max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{value * (factor or 1):.{digits}f} ({error * (factor or 1):.{digits}f})"

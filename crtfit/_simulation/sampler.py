@@ -1,0 +1,147 @@
+"""Draw the trials that a scenario states. Shapes: I clusters, J periods, N rows, K outcomes."""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from crtfit._errors import OptionError
+from crtfit._planning.covariance import Covariance
+from crtfit._planning.scenario import Scenario
+from crtfit._simulation import marginal
+from crtfit._simulation.field import Field, random_effects
+from crtfit._simulation.layout import (
+    Layout,
+    covariate_shifts,
+    design_columns,
+    draw_covariates,
+    fixed_layout,
+    random_layout,
+)
+from crtfit._types import Array
+
+MOST_ROWS = 100_000_000
+#: The share of rows whose mean may leave its range, under a link that lets it, and be held at the edge.
+_CLIPPED = 1e-3
+
+
+class Trial(NamedTuple):
+    layout: Layout
+    covariates: dict[str, Any]
+    y: Array  # (K, N)
+
+
+@attrs.frozen(eq=False)
+class Sampler:
+    """What all the trials of a scenario share, worked out once."""
+
+    scenario: Scenario
+    #: None if the sizes are drawn afresh for each trial.
+    layout: Layout | None
+    #: (K, I, J), without random effects or covariates.
+    eta: Array
+    #: One for each of K independent outcomes, which `mixing` (K, K) combines if there are several.
+    fields: list[Field]
+    mixing: Array | None = None
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> "Sampler":
+        design, covariance = scenario.design, scenario.covariance
+        for outcome in scenario.spec.outcomes:
+            if not outcome.bare:
+                raise scenario.spec.locate(outcome.text).error(
+                    f"To simulate it, the outcome must be a column's name, not {outcome.text}."
+                )
+        if design.size.sum() > MOST_ROWS:
+            raise OptionError(
+                f"This trial has {design.size.sum():,.0f} rows; at most {MOST_ROWS:,} can be simulated."
+            )
+        layout = None if design.size_cv else fixed_layout(design)
+        eta = np.moveaxis(scenario.eta()[design.kinds.sequence_of], -1, 0).copy()
+        if not isinstance(covariance, Covariance):
+            mixing, parts = covariance.separate(design.n_periods)
+            return cls(scenario, layout, eta, [random_effects(design, x, True) for x in parts], mixing)
+        _check_range(scenario, covariance)
+        if covariance.marginal:
+            return cls(scenario, layout, eta, [marginal.marginal_field(scenario, covariance, layout)])
+        return cls(scenario, layout, eta, [random_effects(design, covariance, scenario.family.linear)])
+
+    @property
+    def fixed(self) -> bool:
+        """Whether trials differ in their outcomes alone."""
+        return self.layout is not None and not self.scenario.covariates
+
+    def draw(self, rng: np.random.Generator) -> Trial:
+        scenario = self.scenario
+        family, covariance = scenario.family, scenario.covariance
+        layout = self.layout or random_layout(scenario.design, rng)
+        covariates = draw_covariates(scenario, layout, rng)
+        if not isinstance(covariance, Covariance):
+            parts = np.array([field.draw(layout, rng, np.zeros(1)) for field in self.fields])
+            return Trial(layout, covariates, self.predictor(layout, covariates) + self.mixing @ parts)
+        if covariance.marginal:
+            mean = self._mean(self.predictor(layout, covariates)[0])
+            deviates = self.fields[0].draw(layout, rng, np.zeros(1))
+            y = marginal.outcomes(family.name, covariance.dispersion, mean, deviates)
+            return Trial(layout, covariates, y[None])
+        y = self.fields[0].draw(layout, rng, self.eta[0])
+        for x in scenario.covariates:
+            y += x.effect[0] * (covariates[x.name] - x.mean)
+        if family.name == "binomial":
+            y = 1.0 * (rng.random(len(y)) < self._mean(y))
+        elif family.name == "poisson":
+            y = 1.0 * rng.poisson(self._mean(y))
+        elif not family.linear:
+            y = rng.normal(self._mean(y), covariance.residual[0] ** 0.5)
+        return Trial(layout, covariates, y[None])
+
+    def predictor(self, layout: Layout, covariates: dict[str, Any]) -> Array:
+        """η (K, N) without the random effects."""
+        eta = np.array([layout.spread(cells) for cells in self.eta])
+        for x in self.scenario.covariates:
+            eta += np.outer(x.effect, covariates[x.name] - x.mean)
+        return eta
+
+    def _mean(self, eta: Array) -> Array:
+        family = self.scenario.family
+        with np.errstate(over="ignore"):
+            mean = family.link.inverse(eta)
+        if family.name == "poisson" and mean.max() > 1e15:
+            raise OptionError(
+                f"A simulated rate of {mean.max():.3g} is too large. Variances and effects are on the link scale."
+            )
+        return mean.clip(1e-300) if family.name == "poisson" else mean
+
+    def table(self, trial: Trial) -> pd.DataFrame:
+        scenario = self.scenario
+        y = trial.y if scenario.family.name == "gaussian" else trial.y.astype(np.int64)
+        outcomes = {outcome.text: values for outcome, values in zip(scenario.spec.outcomes, y, strict=True)}
+        return pd.DataFrame(design_columns(scenario, trial.layout) | trial.covariates | outcomes)
+
+
+def effect_variance(covariance: Covariance, dose: Array) -> Array:
+    """The variance of all the random effects in cells (S, J) at these doses; zero in a marginal model."""
+    z = covariance.z(dose)
+    return (((z @ covariance.g) * z).sum(axis=-1) + covariance.nested) * (not covariance.marginal)
+
+
+def _check_range(scenario: Scenario, covariance: Covariance) -> None:
+    lower, upper = scenario.family.edges
+    if np.isinf(lower) and np.isinf(upper):
+        return
+    cells = scenario.cells
+    variance = effect_variance(covariance, np.nan_to_num(scenario.design.treatment))[
+        cells.cluster, cells.period
+    ]
+    variance = variance + sum((x.effect[0] * x.sd) ** 2 for x in scenario.covariates if not x.binary)
+    shifts, weights = covariate_shifts(x for x in scenario.covariates if x.binary)
+    eta, deviation = cells.eta + shifts, np.sqrt(variance.clip(1e-200))[:, None]
+    beyond = special.ndtr((lower - eta) / deviation) + special.ndtr((eta - upper) / deviation)
+    if (share := np.average(beyond @ weights, weights=cells.size)) > _CLIPPED:
+        what = "rate below 0" if scenario.family.name == "poisson" else "risk outside 0 to 1"
+        raise OptionError(
+            f"Under the {scenario.family.link.name} link, the random effects and covariates give {share:.1%} of "
+            f"people a {what}. Make them smaller, use the canonical link, or state correlations=."
+        )

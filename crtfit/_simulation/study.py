@@ -1,0 +1,175 @@
+"""`crtfit.study`: check everything, share out blocks of replicates, and add up what comes back."""
+
+import os
+import sys
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import attrs
+import joblib
+import numpy as np
+from tqdm import tqdm
+
+from crtfit._errors import OptionError, check_count, check_number, warn
+from crtfit._registry import registered
+from crtfit._simulation import engines
+from crtfit._simulation.block import run_block
+from crtfit._simulation.cases import Case, read_cases
+from crtfit._simulation.checkpoint import Checkpoint
+from crtfit._simulation.fingerprint import fingerprint
+from crtfit._simulation.frames import Source
+from crtfit._simulation.lines import Line, lines
+from crtfit._simulation.methods import place
+from crtfit._simulation.result import COLUMNS, Study
+from crtfit._simulation.tally import Tally
+
+MOST_REPLICATES = 100_000_000
+#: A block holds at most this many replicates, numbers in their frames, and refits for permutation tests.
+_REPLICATES, _NUMBERS, _REFITS = 100, 5_000_000, 2_000
+#: Seconds of work for which starting workers would not pay.
+_BRIEF = 5.0
+
+
+def study(
+    scenarios: Any,
+    analyses: Any,
+    replicates: int = 2000,
+    seed: int = 1,
+    *,
+    generator: Any = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    keep_replicates: bool = False,
+    progress: bool | None = None,
+    alpha: float = 0.05,
+) -> Study:
+    """Simulate each scenario many times, and measure how each analysis performs.
+
+    The numbers are the same for any number of workers, on either engine, and after a resume.
+
+    Args:
+        scenarios: A `Scenario`, a list or a dict by label. In a scenario's place may stand a dict of
+            `scenario` and any of `label`, `values` (further columns for its rows of the table, such as a
+            grid's), and its own `generator` and `analyses`.
+        analyses: One, a list or a dict by label. An analysis is a formula, or a dict of any of these:
+            `label`; `formula`, `family` and `link`, by default the scenario's; `estimator` and its options;
+            `variances`, each a name or `[name, df]`; `df`, for those without their own; `term`, by default
+            the treatment's effect; `truth`, a number or "effect" (the scenario's), by default the analysis's
+            own estimand; `permutations` and `statistic`, for a permutation test too; `test`, for a joint
+            test of several outcomes too; `trials`, `exposure`, `treatment` and `estimand`, as in `fit`.
+        replicates: Trials for each scenario.
+        seed: Replicate r of scenario s is `simulate(scenario, [seed, s, r])`, both counted from 1.
+        generator: As for `simulate`; a dict of `name` and options passes options.
+        jobs: joblib's workers. By default one for each core, or none for a study of a few seconds.
+        scheduler: The address of a Dask scheduler, or a Dask client or cluster, to use in place of joblib.
+        checkpoint: A file in which progress is saved, and from which the same study resumes.
+        keep_replicates: Whether to keep every replicate's results, for `estimates()`.
+        progress: Whether to show a bar; by default only for a long run in a terminal or a notebook.
+        alpha: The level of the tests, and one less that of the intervals.
+
+    Raises:
+        CrtfitError: For a mistake in any scenario or analysis, before the replicates start.
+    """
+    replicates, seed = check_count("replicates", replicates), check_count("seed", seed, 0)
+    alpha = check_number("alpha", alpha, 0, 1)
+    jobs = _check_running(replicates, jobs, scheduler, checkpoint, keep_replicates, progress)
+    cases = read_cases(scenarios, analyses, generator)
+    plans = [_plan(case, seed) for case in cases]
+    tallies, store = [Tally.empty(len(plan.lines)) for plan in plans], None
+    if checkpoint is not None:
+        settings = {
+            "replicates": replicates,
+            "seed": seed,
+            "alpha": alpha,
+            "keep_replicates": keep_replicates,
+        }
+        store = Checkpoint(Path(checkpoint), fingerprint(cases, settings))
+        tallies = store.load() or tallies
+        store.save(tallies)
+    done = [tally.replicates for tally in tallies]
+    run, plugins = uuid.uuid4().hex, registered()
+
+    def tasks() -> Iterator[engines.Task]:
+        for case, plan, first in zip(cases, plans, done, strict=True):
+            truth = np.array([line.truth for line in plan.lines])
+            for start in range(first, replicates, plan.block):
+                numbers = range(start, min(start + plan.block, replicates))
+                yield engines.Task(run, plugins, case, numbers, seed, truth, alpha, keep_replicates)
+
+    if jobs is None:
+        seconds = sum(plan.seconds * (replicates - first) for plan, first in zip(plans, done, strict=True))
+        jobs = joblib.cpu_count() if seconds > _BRIEF else 1
+    results = engines.on_joblib(tasks(), jobs) if scheduler is None else engines.on_dask(tasks(), scheduler)
+    with closing(results), _bar(progress, sum(done), replicates * len(cases)) as bar:
+        try:
+            # Blocks are added in their own order, so that even the rounding is the same in every run.
+            for number, tally in results:
+                tallies[number - 1] += tally
+                bar.update(tally.replicates)
+                if store:
+                    store.save_if_due(tallies)
+        finally:
+            engines.forget()
+            if store:
+                store.save(tallies)
+    result = Study(cases, [plan.lines for plan in plans], tallies, replicates, seed, alpha)
+    if any((tally.products[:, 0, 0] == 0).any() for tally in tallies):
+        warn("An analysis gave no result in any replicate of a scenario. problems() says why.")
+    return result
+
+
+@attrs.frozen
+class _Plan:
+    lines: list[Line]
+    #: Replicates in a block. It depends on the scenario and its analyses, never on the workers.
+    block: int
+    #: Roughly what one replicate takes.
+    seconds: float
+
+
+def _plan(case: Case, seed: int) -> _Plan:
+    """Try one replicate, since an estimator checks its options only as it fits."""
+    with engines.one_thread(), place(case.where):
+        if taken := [name for name in case.values if name in COLUMNS]:
+            raise OptionError(f"values cannot have the name {taken[0]!r}, which is a column of the results.")
+        source = Source.of(case, seed)
+        found, start = lines(source), time.perf_counter()
+        run_block(
+            source, range(1), [attrs.evolve(x, permutations=min(x.permutations, 2)) for x in case.methods]
+        )
+    refits = sum(method.permutations for method in case.methods)
+    frames = [x.frame for x in source.templates]
+    numbers = max(x.sample.y.size for x in frames) + 4 * sum(x.x.size for x in frames)
+    block = max(1, min(_REPLICATES, _NUMBERS // numbers, _REFITS // max(refits, 1)))
+    return _Plan(found, block, (time.perf_counter() - start) * (1 + refits / 10))
+
+
+def _check_running(
+    replicates: int, jobs: object, scheduler: object, checkpoint: object, keep: object, progress: object
+) -> int | None:
+    """Check the options that say how to run, and return the number of workers if it is given."""
+    if replicates > MOST_REPLICATES:
+        raise OptionError(f"replicates may be at most {MOST_REPLICATES:,}, not {replicates:,}.")
+    for name, value in (("keep_replicates", keep), ("progress", False if progress is None else progress)):
+        if not isinstance(value, bool):
+            raise OptionError(f"{name} must be True or False, not {value!r}.")
+    if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and Path(checkpoint).name):
+        raise OptionError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
+    if jobs is not None and scheduler is not None:
+        raise OptionError(
+            "jobs counts joblib's workers, and a Dask cluster has its own. Give jobs or scheduler."
+        )
+    return None if jobs is None else joblib.cpu_count() if jobs == -1 else check_count("jobs", jobs)
+
+
+def _bar(progress: bool | None, done: int, total: int) -> "tqdm[Any]":
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    hidden = not (watched if progress is None else progress)
+    return tqdm(
+        total=total, initial=done, unit=" trials", disable=hidden, delay=0 if progress else 2, smoothing=0.05
+    )

@@ -27,7 +27,8 @@ class Pooled:
     def of(cls, products: Products) -> "Pooled":
         c, q = products.within, products.q
         replicates, clusters = c.shape[:2]
-        order, n = np.tile(np.arange(clusters), (replicates, 1)), 1
+        order: Codes = np.tile(np.arange(clusters), (replicates, 1))
+        n = 1
         if products.units is None:
             order, n = _alike(c[..., :q, :q].reshape(replicates, clusters, -1))
         rows = c[np.arange(replicates)[:, None], order, :q].reshape(replicates, -1, n, q, c.shape[-1])
@@ -49,7 +50,8 @@ class Pooled:
 
     def solve(self, g: Array, nested: Array) -> "PooledSolve":
         """Apply V⁻¹ for G (R, q, q) and the nested variance (R,)."""
-        zz, zw, ww, unit_ww, q = self.zz, self.zw, self.ww, np.zeros(()), g.shape[-1]
+        zz, zw, ww, q = self.zz, self.zw, self.ww, g.shape[-1]
+        unit_ww: Array = np.zeros(())
         if self.units is not None:
             means = self.units.gram(self.units.shrink(nested))
             zz, zw, unit_ww = zz + means[..., :q, :q], zw + means[..., :q, q:], means[..., q:, q:]

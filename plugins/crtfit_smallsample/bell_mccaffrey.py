@@ -4,48 +4,68 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crtfit.plugin import Array, Estimate
+from crtfit.plugin import Array, Codes, Estimate, Working
 
 
 class _Adjusted(NamedTuple):
-    """In coordinates where V = I and M = I."""
+    """In coordinates where M = I, for the T distinct designs among the clusters. V = LL′."""
 
-    design: Array  # X, (I, r, p)
-    residual: Array  # (I, r)
-    weights: Array  # A V⁻¹ X, (I, r, p)
+    design: Array  # L⁻¹X, (T, r, p)
+    weights: Array  # L′AV⁻¹X, (T, r, p)
+    inverse: Array  # L⁻¹, (T, r, r)
+    kind: Codes  # each cluster's design, (I,)
 
 
-def _adjust(estimate: Estimate) -> _Adjusted:
-    """With V = LL′, A = L (L′(V − XMX′)L)^(−½) L′."""
-    assert estimate.working is not None
-    design, residual, covariance = estimate.working()
-    lower = np.linalg.cholesky(covariance)
-    whitened = np.linalg.solve(lower, np.concatenate([design @ estimate.root, residual[..., None]], axis=2))
-    x, square = whitened[..., :-1], lower.mT @ lower
+def _adjust(estimate: Estimate, working: Working) -> _Adjusted:
+    """A = L (L′(V − XMX′)L)^(−½) L′."""
+    x = working.design @ estimate.root
+    first, kind = _distinct(x, working.covariance)
+    lower = np.linalg.cholesky(working.covariance[first])
+    inverse, square = np.linalg.inv(lower), lower.mT @ lower
+    x = inverse @ x[first]
     values, vectors = np.linalg.eigh(np.eye(x.shape[1]) - x @ x.mT)
     kept = values > estimate.rounding
     # The singular values of a factor keep digits that the eigenvalues of its square would lose.
     left, singular, _ = np.linalg.svd(square @ (vectors * np.sqrt(values * kept)[:, None, :]))
-    inverse = 1 / np.where(kept[:, ::-1], singular, np.inf)
-    return _Adjusted(x, whitened[..., -1], square @ (left * inverse[:, None, :]) @ (left.mT @ x))
+    scale = 1 / np.where(kept[:, ::-1], singular, np.inf)
+    return _Adjusted(x, square @ (left * scale[:, None, :]) @ (left.mT @ x), inverse, kind)
+
+
+def _distinct(x: Array, covariance: Array) -> tuple[Codes, Codes]:
+    """One cluster of each design, and each cluster's design. A balanced trial has one for each sequence."""
+    seen: dict[bytes, int] = {}
+    first = np.array(
+        [
+            seen.setdefault(a.tobytes() + b.tobytes(), i)
+            for i, (a, b) in enumerate(zip(x, covariance, strict=True))
+        ]
+    )
+    distinct = np.array(list(seen.values()))
+    return distinct, np.searchsorted(distinct, first)
+
+
+def _working(estimate: Estimate) -> Working:
+    assert estimate.working is not None
+    return estimate.working()
 
 
 def cr2(estimate: Estimate) -> Array:
-    _, residual, weights = _adjust(estimate)
-    rows = (residual[:, None, :] @ weights)[:, 0] @ estimate.root.T
+    working = _working(estimate)
+    _, weights, inverse, kind = _adjust(estimate, working)
+    rows = (working.residual[:, None, :] @ (inverse.mT @ weights)[kind])[:, 0] @ estimate.root.T
     return rows.T @ rows
 
 
 def satterthwaite(estimate: Estimate, contrasts: Array) -> Array:
-    design, _, weights = _adjust(estimate)
-    g = weights @ (contrasts @ estimate.root).T
-    return _wishart_df(design, g.transpose(2, 0, 1)[..., None])
+    design, weights, _, kind = _adjust(estimate, _working(estimate))
+    g = weights[kind] @ (contrasts @ estimate.root).T
+    return _wishart_df(design[kind], g.transpose(2, 0, 1)[..., None])
 
 
 def hotelling(estimate: Estimate, contrasts: Array) -> tuple[float, float]:
     """The approximate Hotelling test, HTZ."""
-    design, _, weights = _adjust(estimate)
-    eta = float(_wishart_df(design, (weights @ (contrasts @ estimate.root).T)[None])[0])
+    design, weights, _, kind = _adjust(estimate, _working(estimate))
+    eta = float(_wishart_df(design[kind], (weights[kind] @ (contrasts @ estimate.root).T)[None])[0])
     df = eta - len(contrasts) + 1
     return df / eta, df
 

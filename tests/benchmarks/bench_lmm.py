@@ -60,7 +60,8 @@ def rows():
         work = f"`nex` LMM with {variance}{' and Satterthwaite' * bool(df)}, 32×9×100"
         ours, fit = timed(lambda variance=variance, df=df: crtfit.fit(NEX, data, variance=variance, df=df))
         test = "Satterthwaite" if df else "naive-t"
-        code = f'{LMER}; t <- coef_test(m, vcovCR(m, type = "{variance}"), test = "{test}", coefs = "trt"); c(t$SE, t$df)'
+        code = f'{LMER}; v <- vcovCR(m, type = "{variance}"); '
+        code += f't <- coef_test(m, v, test = "{test}", coefs = "trt"); c(t$SE, t$df)'
         seconds, values = timed_in_r(["lme4", "clubSandwich"], data, code, repeats=1)
         agree(work, fit.bse["trt"], values and values[0], 1e-4 * fit.bse["trt"])
         agree(work, fit.df["trt"], values[1] if values and df else None, 1e-2)

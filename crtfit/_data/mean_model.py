@@ -61,13 +61,13 @@ class MeanModel:
         """X (rows, p) for other rows, whose Categoricals have the levels that the first rows' had."""
         return np.asarray(_materialise(self.spec, self.encoding, self.levels, table, rows), dtype=float)
 
-    def columns_of(self, column: str) -> list[int]:
-        """The positions of the coefficients that involve this column and no other."""
+    def columns_of(self, column: str, alone: bool = True) -> list[int]:
+        """The positions of the coefficients that involve a column: by default, it and no other."""
         uses = {factor.text: set(factor.columns) for factor in self.spec.factors}
         found: list[int] = []
         for term, positions in self.encoding.term_indices.items():
             used = set().union(*(uses.get(x.expr.replace(_BARE, ""), ()) for x in term.factors))
-            found += positions if used == {column} else []
+            found += positions if used == {column} or (column in used and not alone) else []
         return found
 
 

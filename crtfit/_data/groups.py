@@ -1,6 +1,6 @@
 """Collapse rows that share a cluster, period, nested unit and covariate pattern."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import attrs
@@ -50,31 +50,42 @@ class Groups:
         return None if self.unit is None else Segments.of(self.unit)
 
 
+def _blocks(rows: int, groups: int = 0) -> Iterator[slice]:
+    """Runs of rows whose temporaries stay in the processor's cache, yet outweigh a pass over the groups."""
+    length = max(1 << 16, 4 * groups)
+    return (slice(start, start + length) for start in range(0, rows, length))
+
+
 def combine(keys: Sequence[tuple[Codes, int]]) -> tuple[Codes, Codes]:
     """Number the distinct combinations of keys, each given as codes (N,) and their range.
 
     Returns each row's number (N,), and one row of each combination (G,).
     """
     combined, size = keys[0][0].astype(np.int64), keys[0][1]
+    rows = len(combined)
     for codes, levels in keys[1:]:
         if size * levels >= 2**62:
             combined, uniques = pd.factorize(combined)
             size = len(uniques)
-        combined *= levels
-        combined += codes
+        for block in _blocks(rows):
+            combined[block] *= levels
+            combined[block] += codes[block]
         size *= levels
-    if size <= 4 * len(combined):
-        used = np.zeros(size, dtype=bool)
-        used[combined] = True
-        if not used.all():
-            combined = (np.cumsum(used) - 1)[combined]
-        size = int(used.sum())
-    else:
+    if size > 4 * rows:
         combined, uniques = pd.factorize(combined)
         size = len(uniques)
-    example = np.empty(size, dtype=np.intp)
-    example[combined] = np.arange(len(combined))
-    return combined, example
+    example = np.full(size, -1)
+    for block in _blocks(rows):
+        example[combined[block]] = np.arange(*block.indices(rows))
+    if not (used := example >= 0).all():
+        renumber(combined, np.cumsum(used) - 1)
+    return combined, example[used]
+
+
+def renumber(codes: Codes, numbers: Codes) -> None:
+    """Replace each code by its entry in `numbers`, in place."""
+    for block in _blocks(len(codes)):
+        codes[block] = numbers[codes[block]]
 
 
 def summarise(group: Codes, size: int, y: Array, trials: Array | None) -> tuple[Array, Array, Array]:
@@ -84,13 +95,15 @@ def summarise(group: Codes, size: int, y: Array, trials: Array | None) -> tuple[
         mean = np.bincount(group, y[0], size) / count
         return count, mean[:, None], (count * mean * (1 - mean))[:, None, None]
     # Sums are taken about a value from the group itself, so that a large mean costs no digits.
-    origin = np.empty((len(y), size))
-    origin[:, group] = y
-    centred = origin.take(group, axis=1)
-    np.subtract(y, centred, out=centred)
-    sums = np.array([np.bincount(group, row, size) for row in centred])
-    scatter = np.empty((size, len(y), len(y)))
-    for j, k in zip(*np.triu_indices(len(y)), strict=True) if len(y) > 1 else [(0, 0)]:
-        products = np.bincount(group, centred[j] * centred[k], size)
-        scatter[:, j, k] = scatter[:, k, j] = products - sums[j] * sums[k] / count
-    return count, ((origin * count + sums) / count).T, scatter
+    origin, sums = np.zeros((2, len(y), size))
+    scatter = np.zeros((len(y), len(y), size))
+    for values, own in zip(y, origin, strict=True):
+        own[group] = values
+    for block in _blocks(len(group), size):
+        at = group[block]
+        centred = y[:, block] - origin.take(at, axis=1)
+        for j, values in enumerate(centred):
+            sums[j] += np.bincount(at, values, size)
+            for k in range(j + 1):
+                scatter[j, k] = scatter[k, j] = scatter[j, k] + np.bincount(at, values * centred[k], size)
+    return count, ((origin * count + sums) / count).T, (scatter - sums * sums[:, None] / count).T

@@ -12,7 +12,7 @@ from crtfit._data.aliasing import triangle
 from crtfit._data.columns import Column
 from crtfit._data.exposure_time import with_exposure_time
 from crtfit._data.frame import ModelFrame, Sample
-from crtfit._data.groups import Groups, combine, summarise
+from crtfit._data.groups import Groups, combine, renumber, summarise
 from crtfit._data.mean_model import MeanModel
 from crtfit._data.periods import natural_order, order_periods
 from crtfit._data.records import Records, read_records
@@ -64,7 +64,8 @@ def prepare(
     )
     order = np.argsort(person * (len(periods) + 1) + period, kind="stable")
     if (order[1:] < order[:-1]).any():
-        group, example = ranks(order, len(order))[group], example[order]
+        renumber(group, ranks(order, len(order)))
+        example = example[order]
 
     columns = {
         name: as_values(spec, column, column.codes[example], periods if name == spec.period else None)

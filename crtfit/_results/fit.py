@@ -82,7 +82,7 @@ class Fit(WaldTable):
         if self.estimate.likelihood is None:
             raise OptionError(
                 f"This {self.estimator!r} fit has no likelihood, so it has no llf, AIC or likelihood-ratio test. "
-                "Use a Wald test, or an estimator with a likelihood: 'lmm', 'glmm' or 'mlmm'."
+                f"Use a Wald test, or estimator={'lmm' if self.frame.family.linear else 'glmm'!r}."
             )
         return self.estimate.likelihood
 

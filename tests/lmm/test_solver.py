@@ -2,6 +2,7 @@
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -113,16 +114,15 @@ def test_hard_fits_converge_and_no_restart_does_better():
     assert gain.max() < 1e-3
 
 
-def test_no_convergence_shows_in_every_form_of_output(monkeypatch):
-    monkeypatch.setattr("crtfit._algebra.newton._MOST_STEPS", 1)
-    with pytest.warns(crtfit.ConvergenceWarning, match="did not converge"):
-        fit = crtfit.fit("y ~ period + trt | decay(cluster, period)", wedge())
-    assert not fit.converged
-    for output in (
-        str(fit.summary()),
-        fit._repr_html_(),
-        fit.to_json(),
-        fit.to_csv(),
-        fit.tidy().to_string(),
-    ):
-        assert "did not converge" in output
+def test_the_higher_of_two_peaks_is_found():
+    """Two large clusters agree, and four people alone in theirs lie far off."""
+    cluster = np.repeat(np.arange(6), [200, 200, 1, 1, 1, 1])
+    y = np.random.default_rng(0).normal(size=len(cluster))
+    y[:400] -= np.repeat(y[:400].reshape(2, -1).mean(axis=1), 200)
+    y[400:] = [4, -4, 3.5, -3.5]
+    data = pd.DataFrame({"cluster": cluster, "y": y})
+
+    def llf(**fixed):
+        return crtfit.fit("y ~ 1 | exch(cluster)", data, reml=False, variance="model", fixed=fixed).llf
+
+    assert llf(cluster=0.01) < llf(cluster=0) < llf(cluster=8) <= llf()

@@ -235,3 +235,28 @@ def test_labels_that_differ_only_in_case():
 def test_data_that_cannot_be_used(formula, data, message):
     with pytest.raises(crtfit.CrtfitError, match=message):
         crtfit.fit(formula, data)
+
+
+@cases()
+@pytest.mark.filterwarnings("ignore:PQL is biased")
+def test_no_convergence_shows_in_every_form_of_output(case, monkeypatch):
+    for limit in (
+        "crtfit._algebra.newton._MOST_STEPS",
+        "crtfit._families._STEPS",
+        "crtfit_glmm.linearised._MOST_STEPS",
+        "crtfit_mlmm.em._MOST_CYCLES",
+    ):
+        monkeypatch.setattr(limit, 1)
+    with pytest.warns(crtfit.ConvergenceWarning, match="did not converge"):
+        fit = case.fit(DATA)
+    assert not fit.converged
+    for result in (fit, fit.contrast(fit.params.index[1])):
+        outputs = [
+            str(result),
+            result._repr_html_(),
+            result.to_json(),
+            result.to_csv(),
+            result.tidy().to_string(),
+        ]
+        outputs += [result.to_markdown(), result.to_latex()]
+        assert all("did not converge" in output for output in outputs)

@@ -31,6 +31,13 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_columns(parser: argparse.ArgumentParser) -> None:
+    """The columns that stand outside the formula."""
+    parser.add_argument("--trials", metavar="COLUMN", help="denominators; the outcome then counts events")
+    parser.add_argument("--exposure", metavar="COLUMN", help="person-time")
+    parser.add_argument("--treatment", metavar="COLUMN", help="the treatment, where it cannot be told")
+
+
 def read_data(arguments: argparse.Namespace, *further: str | None) -> "pd.DataFrame":
     """The columns that the formula and options name. The formula may not run Python."""
     from crtfit._formula.parse import parse
@@ -69,7 +76,29 @@ def pairs(flag: str, items: Iterable[str] | None) -> dict[str, Any]:
 
 
 def add_format(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--format", choices=["text", "json", "csv"], default="text", help="default: text")
+    forms = ["text", "json", "csv", "markdown", "latex"]
+    parser.add_argument("--format", choices=forms, default="text", help="default: text")
+
+
+def add_report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--report", metavar="FILE.html", help="also write a self-contained page with plots")
+
+
+def check_report(arguments: argparse.Namespace, *inputs: str) -> None:
+    """Fail before the work if `--report` could not be written after it."""
+    if arguments.report is not None:
+        from crtfit._report.page import check_target
+
+        check_target(arguments.report, inputs)
+
+
+def deliver(result: "Result", arguments: argparse.Namespace, *inputs: str) -> None:
+    """Write the `--report`, which may replace none of `inputs`, and print the result in its `--format`."""
+    if arguments.report is not None:
+        from crtfit._report.page import report
+
+        report(result, arguments.report, inputs=inputs)
+    show(result, arguments.format)
 
 
 def show(result: "Result", form: str) -> None:

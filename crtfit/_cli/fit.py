@@ -15,9 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--estimator", help="default: lmm if Gaussian, else gee; see `crtfit plugins`")
     parser.add_argument("--variance", help="default: CR3; see `crtfit plugins`")
     parser.add_argument("--df", type=common.value, help="a number or a rule; default: clusters")
-    parser.add_argument("--trials", metavar="COLUMN", help="denominators; the outcome then counts events")
-    parser.add_argument("--exposure", metavar="COLUMN", help="person-time")
-    parser.add_argument("--treatment", metavar="COLUMN", help="the treatment, where it cannot be told")
+    common.add_columns(parser)
     parser.add_argument("--estimand", help="participant or cluster, under ind()")
     parser.add_argument(
         "--fixed", metavar="NAME=VALUE", action="append", help="hold a parameter, as decay=0.8"
@@ -26,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--option", metavar="NAME=VALUE", action="append", help="the estimator's, as reml=false"
     )
     common.add_format(parser)
+    common.add_report(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -37,5 +36,6 @@ def run(arguments: argparse.Namespace) -> None:
         if name in (*flags, "formula", "data"):
             raise crtfit.OptionError(f"{name} has an argument of its own, and is not set by --option.")
     options |= {name: given for name, given in flags.items() if given is not None}
+    common.check_report(arguments, arguments.data)
     data = common.read_data(arguments, arguments.trials, arguments.exposure, arguments.treatment)
-    common.show(crtfit.fit(arguments.formula, data, **options), arguments.format)
+    common.deliver(crtfit.fit(arguments.formula, data, **options), arguments, arguments.data)

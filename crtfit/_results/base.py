@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import crtfit
-from crtfit._results.summary import Summary
+from crtfit._results.summary import WARNING, Summary
 
 #: The version of the JSON that results are saved as.
 FORMAT_VERSION = 1
@@ -36,15 +36,40 @@ class Result(ABC):
     def to_dict(self) -> dict[str, Any]:
         """Everything as JSON types. A number that is missing or infinite becomes None."""
         header = {"kind": self._kind, "format_version": FORMAT_VERSION, "crtfit_version": crtfit.__version__}
-        return plain(header | self._content())
+        content = header | self._content()
+        return plain(content if "warnings" in content else content | {"warnings": self._warnings()})
+
+    def _warnings(self) -> list[str]:
+        """A subclass states its warnings as `warnings`, or marks them among its summary's notes."""
+        marked = [note.replace(WARNING, "", 1) for note in self.summary().notes if WARNING in note]
+        return list(dict.fromkeys([*getattr(self, "warnings", ()), *marked]))
 
     def to_json(self) -> str:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def to_csv(self) -> str:
-        """`tidy()` as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        """`tidy()` as CSV, with any warnings in a last column `warning`.
+
+        Text that a spreadsheet would run as a formula gets a leading apostrophe.
+        """
         table = self.tidy()
+        if warnings := self._warnings():
+            rows = table["warning"].fillna("") if "warning" in table else [""] * len(table)
+            # A row keeps a warning of its own. Every row has the others, so that no filter loses them.
+            table = table.drop(columns="warning", errors="ignore").assign(
+                warning=[
+                    " ".join(filter(None, [own, *(x for x in warnings if x not in own)])) for own in rows
+                ]
+            )
         return table.map(_inert).rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+
+    def to_markdown(self) -> str:
+        """`summary()` as Markdown."""
+        return self.summary().to_markdown()
+
+    def to_latex(self) -> str:
+        """`summary()` as a LaTeX fragment that needs no package."""
+        return self.summary().to_latex()
 
     def __repr__(self) -> str:
         return repr(self.summary())

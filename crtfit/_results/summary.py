@@ -1,8 +1,10 @@
-"""`Summary`: a result laid out for reading, as text or HTML."""
+"""`Summary`: a result laid out for reading, as text, HTML, Markdown or LaTeX."""
 
 import html
 import math
+import re
 import textwrap
+import unicodedata
 from numbers import Integral, Real
 
 import attrs
@@ -10,6 +12,28 @@ import numpy as np
 import pandas as pd
 
 _WIDTH = 100
+#: What starts a note that was also issued as a warning.
+WARNING = "Warning: "
+# An underscore within a word is no emphasis, and a list or heading can start only at the start.
+_MARKDOWN = re.compile(r"[\\`*\[\]|]|(?<![^\W_])_|_(?![^\W_])|^[#+-](?=[\s#+-]|$)|(?<=^\d)[.)](?=\s)")
+# Not every dialect honours a backslash before these.
+_ENTITIES = str.maketrans(
+    {"&": "&amp;", "<": "&lt;", ">": "&gt;", "~": "&#126;", "$": "&#36;", "{": "&#123;"}
+)
+#: The symbols that pdfLaTeX knows only in mathematics.
+_SYMBOLS = {
+    x: unicodedata.name(x).split()[-1].lower().replace("lamda", "lambda") for x in "αβγδεζηθικλμνξπρστυφχψω"
+}
+_SYMBOLS |= {x: _SYMBOLS[x.lower()].title() for x in "ΓΔΘΛΞΠΣΦΨΩ"}
+_SYMBOLS |= {"×": "times", "±": "pm", "≤": "leq", "≥": "geq", "≈": "approx", "∞": "infty"}
+_LATEX = str.maketrans(
+    {x: f"\\{x}" for x in "&%$#_{}"}
+    | {x: f"{{{x}}}" for x in "[]*"}  # after \\ or \item they would be read as arguments
+    | {x: f"$\\{name}$" for x, name in _SYMBOLS.items()}
+    | {"\\": r"\textbackslash{}", "~": r"$\sim$", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "`": r"\textasciigrave{}", '"': r"\texttt{\char34}"}
+    | {"−": "$-$", "²": "$^2$"}
+)
 
 
 def cell(value: object, column: str = "") -> str:
@@ -90,6 +114,61 @@ class Summary:
         if self.notes:
             parts += ["<ul>", *(f"<li>{escape(note)}</li>" for note in self.notes), "</ul>"]
         return "\n".join([*parts, "</div>"])
+
+    def to_markdown(self) -> str:
+        """Markdown with pipe tables, as GitHub, Pandoc and MkDocs read it."""
+        blocks = [f"## {_markdown(self.title)}"]
+        blocks.append("\n".join(f"- **{_markdown(label)}:** {_markdown(x)}" for label, x in self.facts))
+        for caption, table in self.tables:
+            rows, numeric = cells(table)
+            lines = [[_markdown(x) for x in row] for row in rows]
+            lines.insert(1, ["---:" if right else ":---" for right in numeric])
+            blocks += [f"### {_markdown(caption)}", "\n".join(f"| {' | '.join(line)} |" for line in lines)]
+        if self.notes:
+            blocks += ["### Notes", "\n".join(f"- {_markdown(note)}" for note in self.notes)]
+        return "\n\n".join(filter(None, blocks)) + "\n"
+
+    def to_latex(self) -> str:
+        """A fragment for `\\input`, which needs no package."""
+        lines = [rf"\subsection*{{{_latex(self.title)}}}"]
+        lines += _list("description", [f"[{{{_latex(label)}}}] {_latex(x)}" for label, x in self.facts])
+        for caption, table in self.tables:
+            rows, numeric = cells(table)
+            lines += ["", rf"\subsubsection*{{{_latex(caption)}}}"]
+            header, *body = (
+                " & ".join(_latex(x, right) for x, right in zip(row, numeric, strict=True)) + r" \\"
+                for row in rows
+            )
+            # A tabular cannot break across pages, so a long one is set in pieces.
+            for start in range(0, max(len(body), 1), 40):
+                lines += [
+                    r"{\footnotesize\setlength{\tabcolsep}{4pt}\noindent",
+                    rf"\begin{{tabular}}{{{''.join('r' if right else 'l' for right in numeric)}}}",
+                    *(r"\hline", header, r"\hline", *body[start : start + 40], r"\hline"),
+                    r"\end{tabular}\par}",
+                ]
+        if self.notes:
+            lines += ["", r"\subsubsection*{Notes}", *_list("itemize", [f" {_latex(x)}" for x in self.notes])]
+        return "\n".join(lines) + "\n"
+
+
+def one_line(text: object) -> str:
+    """Text without line breaks or control characters."""
+    return " ".join(re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", str(text)).split())
+
+
+def _markdown(text: str) -> str:
+    return _MARKDOWN.sub(r"\\\g<0>", one_line(text)).translate(_ENTITIES)
+
+
+def _latex(text: str, number: bool = False) -> str:
+    # Two hyphens would be joined into a dash.
+    text = re.sub("-(?=-)", "-{}", one_line(text).translate(_LATEX))
+    return re.sub(r"^-(?=\w)", "$-$", text) if number else text
+
+
+def _list(kind: str, items: list[str]) -> list[str]:
+    return [rf"\begin{{{kind}}}", *(rf"\item{x}" for x in items), rf"\end{{{kind}}}"] if items else []
 
 
 def _align(right: bool) -> str:

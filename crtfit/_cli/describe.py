@@ -1,0 +1,23 @@
+"""Describe a trial as the data show it: sequences, sizes, missing data and outcomes."""
+
+import argparse
+
+from crtfit._cli import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_data(parser)
+    parser.add_argument("--family", help="gaussian, binomial or poisson, to check the outcome against")
+    common.add_columns(parser)
+    common.add_format(parser)
+    common.add_report(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from crtfit._describe import describe
+
+    common.check_report(arguments, arguments.data)
+    columns = {name: getattr(arguments, name) for name in ("trials", "exposure", "treatment")}
+    data = common.read_data(arguments, *columns.values())
+    result = describe(arguments.formula, data, family=arguments.family, **columns)
+    common.deliver(result, arguments, arguments.data)

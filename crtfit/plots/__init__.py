@@ -1,0 +1,21 @@
+"""Plots of results. They need matplotlib, the extra `plots`, and never a display.
+
+Each takes a result and an optional `ax`, and returns the Axes: `crtfit.plots.design(fit).figure.savefig(...)`.
+"""
+
+from crtfit.plots._estimates import exposure_time, forest, influence
+from crtfit.plots._power import power_contour, power_curve
+from crtfit.plots._study import coverage
+from crtfit.plots._trial import cluster_means, design, residuals
+
+__all__ = [
+    "cluster_means",
+    "coverage",
+    "design",
+    "exposure_time",
+    "forest",
+    "influence",
+    "power_contour",
+    "power_curve",
+    "residuals",
+]

@@ -1,0 +1,104 @@
+"""What the plots share: the Axes, colours, and users' text kept as text."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import pandas as pd
+
+from crtfit._errors import OptionError
+from crtfit._results.base import Result
+from crtfit._results.summary import one_line
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+T = TypeVar("T")
+
+#: Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "osD^vPX"
+GREY = "#777777"
+GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+
+
+def require_matplotlib() -> None:
+    try:
+        import matplotlib  # noqa: F401
+    except ImportError as error:
+        raise OptionError(
+            'Plots and reports need matplotlib. Install it from a clone of crtfit with: pip install ".[plots]"'
+        ) from error
+
+
+def canvas(ax: "Axes | None", height: float = 4.0) -> "Axes":
+    """The user's Axes, or new ones on a Figure that pyplot does not hold."""
+    require_matplotlib()
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    if ax is None:
+        ax = Figure(figsize=(7, height), layout="constrained").add_subplot()
+        ax.spines[["top", "right"]].set_visible(False)
+    if not isinstance(ax, Axes):
+        raise OptionError(f"ax takes one matplotlib Axes, not a {type(ax).__name__}.")
+    return ax
+
+
+def text(value: object, most: int = 60) -> str:
+    """A label on one line, in which a dollar sign starts no mathematics."""
+    line = f"{value:g}" if isinstance(value, float) and abs(value) < 1e6 else one_line(value)
+    return (line if len(line) <= most else line[: most - 1] + "…").replace("$", r"\$")
+
+
+def style(k: int) -> dict[str, Any]:
+    """The colour and marker of the kth series."""
+    return {"color": COLOURS[k % len(COLOURS)], "marker": MARKERS[(k + k // len(COLOURS)) % len(MARKERS)]}
+
+
+def legend(ax: "Axes", handles: Sequence[Any], labels: Iterable[object], title: str | None = None) -> None:
+    """A legend beside the Axes. Its labels are set afterwards, or one that starts with _ would be left out."""
+    box = ax.legend(
+        handles,
+        ["x"] * len(handles),
+        title=title and text(title, 30),
+        loc="upper left",
+        bbox_to_anchor=(1.01, 1),
+        frameon=False,
+        fontsize="small",
+    )
+    for entry, label in zip(box.get_texts(), labels, strict=True):
+        entry.set_text(text(label, 36))
+
+
+def name_ticks(axis: Any, labels: Sequence[object], most: int = 30) -> None:
+    """Label the positions 0, 1, ..., or every few of them."""
+    step = -(-len(labels) // most)
+    shown = [text(x, 44) for x in labels[::step]]
+    slanted = axis.axis_name == "x" and max(map(len, shown)) * len(shown) > 48
+    turn = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    axis.set_ticks(range(0, len(labels), step), shown, **turn)
+
+
+def expect(result: object, kind: type[T], wanted: str) -> T:
+    if not isinstance(result, kind):
+        raise OptionError(f"This plot takes {wanted}, not a {type(result).__name__}.")
+    return result
+
+
+def table_of(result: object, wanted: str, *columns: str) -> pd.DataFrame:
+    """A result's main table, or a DataFrame itself, if it has these columns."""
+    table = expect(result.tidy() if isinstance(result, Result) else result, pd.DataFrame, wanted)
+    if lacking := [name for name in columns if name not in table]:
+        raise OptionError(f"This plot takes {wanted}. The table given has no column {lacking[0]!r}.")
+    if table.empty:
+        raise OptionError("The table has no rows to plot.")
+    return table
+
+
+def flag(ax: "Axes", result: object) -> "Axes":
+    """A figure travels without its table, so it says when the result has warnings."""
+    if isinstance(result, Result) and (found := result._warnings()):
+        failed = any("did not converge" in x for x in found)
+        words = "A fit did not converge" if failed else "This result has warnings: see its summary"
+        ax.set_title(words, loc="right", fontsize="small", color=COLOURS[1])
+    return ax

@@ -1,0 +1,161 @@
+"""Plots of estimates: a forest plot, the exposure-time curve and the clusters' influence."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from crtfit._errors import OptionError
+from crtfit._inference.treatment_effect import _times, one_term
+from crtfit._results.estimates import Estimates
+from crtfit._results.fit import Fit
+from crtfit._results.summary import cell
+from crtfit.plots._canvas import (
+    COLOURS,
+    GUIDE,
+    canvas,
+    expect,
+    flag,
+    legend,
+    name_ticks,
+    style,
+    table_of,
+    text,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LIMITS = ["estimate", "conf_low", "conf_high"]
+
+
+def forest(result: Any, ax: "Axes | None" = None, *, exponentiate: bool = False) -> "Axes":
+    """Estimates with their intervals, one to a line.
+
+    Args:
+        result: What `crtfit.compare` returns; or a fit (less its intercepts), contrasts, or any such table.
+        ax: Where to draw; by default on a new figure.
+        exponentiate: Show estimates that are on a log or logit scale as ratios.
+    """
+    table = table_of(result, "a comparison, a fit or contrasts", *_LIMITS)
+    if isinstance(result, Estimates) and result._ratios:
+        raise OptionError("These effects are on different scales. Plot some rows of their tidy() table.")
+    if exponentiate and isinstance(result, Fit | Estimates):
+        result.tidy(exponentiate=True)  # refuses estimates that are not on a log scale
+    if isinstance(result, Fit) and not (intercepts := table["term"].str.endswith("Intercept")).all():
+        table = table[~intercepts]
+    keys = [name for name in ("term", "name", "condition", "structure", "variance") if name in table]
+    keys = [name for name in keys if table[name].nunique() > 1] or keys
+    labels = [", ".join(map(str, row)) for row in table[keys].to_numpy()] if keys else list(table.index)
+    values = table[_LIMITS].to_numpy(dtype=float)
+    if exponentiate:
+        with np.errstate(over="ignore"):
+            values = np.exp(values)
+    failed = ~table.get("converged", pd.Series(True, table.index)).to_numpy(dtype=bool)
+    figures = [
+        "no estimate"
+        if np.isnan(x)
+        else f"{cell(x)} ({cell(low)}, {cell(high)}){' not converged' * int(bad)}"
+        for (x, low, high), bad in zip(values, failed, strict=True)
+    ]
+    values = np.where(np.isfinite(values) & ((values > 0) | (not exponentiate)), values, np.nan)
+    ax, rows = canvas(ax, min(1.1 + 0.27 * len(table), 30)), np.arange(len(table))
+    series = pd.factorize(table["structure"])[0] if "structure" in table else np.zeros_like(rows)
+    colours = [style(int(k))["color"] for k in series]
+    ax.hlines(rows, values[:, 1], values[:, 2], colors=colours)
+    ax.scatter(
+        values[:, 0], rows, c=np.where(failed, "white", colours).tolist(), edgecolors=colours, zorder=3
+    )
+    ax.axvline(float(exponentiate), **GUIDE)
+    if exponentiate:
+        _ratio_axis(ax, "x")
+    name_ticks(ax.yaxis, labels, len(labels))
+    for row, figure in enumerate(figures):
+        ax.text(1.02, row, figure, transform=ax.get_yaxis_transform(), va="center", fontsize="small")
+    ax.tick_params(axis="y", length=0, labelsize="small")
+    ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"{'ratio' if exponentiate else 'estimate'} and interval")
+    return flag(ax, result)
+
+
+def exposure_time(
+    fit: Fit, ax: "Axes | None" = None, *, exponentiate: bool = False, alpha: float = 0.05
+) -> "Axes":
+    """The effect at each exposure time, with pointwise intervals and its average.
+
+    Args:
+        fit: A fit with `exposure_time(trt)` in its mean model.
+        ax: Where to draw; by default on a new figure.
+        exponentiate: Show effects that are on a log or logit scale as ratios.
+        alpha: The level of the intervals.
+    """
+    frame = expect(fit, Fit, "a fit with exposure_time() in its mean model").frame
+    times = np.array(_times(frame, None))
+    curves = fit.exposure_effects().tidy(exponentiate, alpha)[_LIMITS].to_numpy().reshape(-1, len(times), 3)
+    averages = fit.exposure_average().tidy(exponentiate, alpha)["estimate"]
+    ax, handles, labels = canvas(ax), [], []
+    for k, (name, curve, average) in enumerate(zip(frame.outcomes, curves, averages, strict=True)):
+        x, colour = times + 0.08 * (k - (len(curves) - 1) / 2), style(k)["color"]
+        ax.vlines(x, curve[:, 1], curve[:, 2], color=colour)
+        handles += [*ax.plot(x, curve[:, 0], **style(k)), ax.axhline(average, color=colour, linestyle=":")]
+        labels += [name, "its average"]
+    ax.axhline(float(exponentiate), **GUIDE)
+    if exponentiate:
+        _ratio_axis(ax, "y")
+    ax.set_xticks(times[:: -(-len(times) // 20)])
+    scale = (
+        "ratio"
+        if exponentiate
+        else "effect"
+        if frame.family.link.name == "identity"
+        else f"effect ({frame.family.link.name} scale)"
+    )
+    ax.set(xlabel="periods on treatment", ylabel=f"{scale}, with {100 * (1 - alpha):g}% interval")
+    legend(ax, handles, labels)
+    return flag(ax, fit)
+
+
+def influence(result: Any, ax: "Axes | None" = None, *, term: str | None = None) -> "Axes":
+    """The estimate without each cluster against that cluster's leverage. The three that move it most are named.
+
+    Args:
+        result: A fit, or what its `influence()` returns.
+        ax: Where to draw; by default on a new figure.
+        term: For a fit, a coefficient or contrast; by default the treatment's effect.
+    """
+    name = "estimate"
+    if isinstance(result, Fit):
+        name, result = one_term(result.frame, term, "influence()").labels[0], result.influence(term)
+    elif term is not None:
+        raise OptionError("term= goes with a fit. This table of influence has its term already.")
+    table = table_of(
+        result, "a fit or its influence()", "cluster", "term_leverage", "estimate_without", "change"
+    )
+    shown, ax = table.dropna(subset="change").reset_index(), canvas(ax)
+    ax.scatter(shown["term_leverage"], shown["estimate_without"], color=COLOURS[0], alpha=0.7, linewidths=0)
+    if len(shown):
+        ax.axhline((shown["estimate_without"] - shown["change"]).iloc[0], **GUIDE)
+    for row in shown["change"].abs().nlargest(3).index:
+        at = shown["term_leverage"][row], shown["estimate_without"][row]
+        ax.annotate(text(shown["cluster"][row], 20), at, (4, 3), textcoords="offset points", fontsize="small")
+    lost = len(table) - len(shown)
+    ax.margins(0.1)
+    ax.set_xlabel(
+        "the cluster's leverage on the term" + f" ({lost} not shown: no estimate without them)" * bool(lost)
+    )
+    ax.set_ylabel(f"{text(name, 36)}\nwithout the cluster")
+    return flag(ax, result)
+
+
+def _ratio_axis(ax: "Axes", which: str) -> None:
+    """A log axis with plain numbers, which are evenly spaced where the range is short."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    low, high = sorted(axis.get_view_interval())
+    steps = (1, 1.5, 2, 3, 5, 7) if high < 15 * low else (1, 2, 5) if high < 300 * low else (1,)
+    axis.set_major_locator(
+        ticker.MaxNLocator(5) if high < 4 * low else ticker.LogLocator(subs=steps, numticks=7)
+    )
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

@@ -1,0 +1,189 @@
+"""Power curves and contours."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from crtfit._errors import CrtfitError, OptionError, check_choice, listing, unknown
+from crtfit._planning.power import Power
+from crtfit.plots._canvas import COLOURS, GUIDE, canvas, flag, legend, name_ticks, style, table_of, text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GRID = "a table from crtfit.power_grid"
+_MOST_CURVES = 24
+
+
+def power_curve(
+    result: Any, ax: "Axes | None" = None, *, x: str | None = None, y: str | None = None
+) -> "Axes":
+    """Power against one input.
+
+    Args:
+        result: A power calculation, which is repeated around its own value of `x`. Or a table from
+            `crtfit.power_grid`, which gets a curve for each combination of its other inputs.
+        ax: Where to draw; by default on a new figure.
+        x: For a calculation "clusters" (the default), "size" or "effect"; for a grid, by default the
+            numeric input with the most values.
+        y: A grid's column; by default the power, or what was solved for.
+    """
+    if isinstance(result, Power):
+        if y is not None:
+            raise OptionError("y= chooses a column of a grid. A single calculation shows its power.")
+        return _around(result, check_choice("x", x or "clusters", ["clusters", "size", "effect"]), ax)
+    table = table_of(result, f"a power calculation or {_GRID}", "power")
+    inputs = varied(table)
+    x = _column(
+        table, x or max(inputs, key=lambda name: (_numeric(table[name]), table[name].map(str).nunique()))
+    )
+    y, others = _column(table, y or _answer(table, inputs), True), [name for name in inputs if name != x]
+    curves = table.groupby([table[name].map(text) for name in others] or np.zeros(len(table)), sort=False)
+    if len(curves) > _MOST_CURVES:
+        raise OptionError(
+            f"This grid has {len(curves):,} curves. Plot some of its rows, for {_MOST_CURVES} at most."
+        )
+    ax, handles = canvas(ax), []
+    places, names = pd.factorize(table[x].map(str))
+    position = table[x].to_numpy(float) if _numeric(table[x]) else places
+    for k, rows in enumerate(groups := sorted(curves.indices.values(), key=lambda rows: rows[0])):
+        at = rows[np.argsort(position[rows])]
+        handles += ax.plot(position[at], table[y].to_numpy(float)[at], markersize=4, **style(k))
+    if not _numeric(table[x]):
+        name_ticks(ax.xaxis, list(names))
+    if others:
+        labels = [", ".join(_plain(table[name].iloc[rows[0]]) for name in others) for rows in groups]
+        legend(ax, handles, labels, ", ".join(others))
+    ax.set(xlabel=text(x), ylabel=text(y), ylim=(0, 1.02 if y.startswith("power") else None))
+    ax.grid(color="#EEEEEE")
+    return flag(ax, result)
+
+
+def _around(result: Power, x: str, ax: "Axes | None") -> "Axes":
+    scenario, design = result.scenario, result.design
+    values: Any
+    if x == "clusters":
+        counts = np.bincount(design.kinds.sequence_of)
+        unit, own = int(counts.sum() // np.gcd.reduce(counts)), float(result.clusters)
+        places = values = unit * np.unique(np.linspace(1, max(2 * own / unit, 4), 24).round().astype(int))
+    elif x == "size":
+        own, step = result.size, design.subclusters or 1
+        places = values = step * np.unique(np.linspace(1, max(2 * own / step, 4), 24).round().astype(int))
+        values = (
+            [design.size / design.mean_size * n for n in places]
+            if np.ndim(design._inputs["size"])
+            else places
+        )
+    else:
+        if not scenario.effects.any():
+            raise OptionError("The effect is zero, so it gives the curve no scale. Use crtfit.power_grid.")
+        own, scales = result.effect if np.ndim(result.effect) == 0 else 1.0, np.linspace(0, 2, 25)
+        places, values = own * scales, [np.squeeze(scenario.effects) * scale for scale in scales]
+    found, refusal = np.full((len(places), 2), np.nan), None
+    for row, value in zip(found, values, strict=True):
+        try:
+            row[:] = [
+                result._plan.figures(scenario.replace(**{x: value.tolist()})).power[v]
+                for v in ("model", "CR3")
+            ]
+        except CrtfitError as error:
+            # Too few clusters for a test, or a risk above 1: the curve stops short of it.
+            refusal = error
+    if refusal is not None and np.isfinite(found[:, 0]).sum() < 2:
+        raise refusal
+    ax = canvas(ax)
+    handles = [
+        ax.plot(places, curve, color=COLOURS[k], linestyle=["-", "--"][k])[0]
+        for k, curve in enumerate(found.T)
+    ]
+    handles += ax.plot(own, result.power, "o", color="black")
+    plain = "model-based" if result._figures.working is None else "large-sample sandwich"
+    legend(ax, handles, [plain, "CR3", "as planned"])
+    if result.target is not None:
+        ax.axhline(result.target, **GUIDE)
+    link = scenario.family.link.name
+    effect = (
+        "multiple of the effects"
+        if np.ndim(result.effect)
+        else "effect" + f" ({link} scale)" * (link != "identity")
+    )
+    ax.set(xlabel={"size": "people in a cell", "effect": effect}.get(x, x), ylabel="power", ylim=(0, 1.02))
+    ax.grid(color="#EEEEEE")
+    return flag(ax, result)
+
+
+def power_contour(
+    result: Any, ax: "Axes | None" = None, *, x: str | None = None, y: str | None = None, z: str | None = None
+) -> "Axes":
+    """Contours of power over two inputs, interpolated between the grid's points.
+
+    Args:
+        result: A table from `crtfit.power_grid` in which two numbers vary.
+        ax: Where to draw; by default on a new figure.
+        x: The input across; by default the first that varies.
+        y: The input upwards; by default the other.
+        z: The column to draw; by default the power, or what was solved for.
+    """
+    table = table_of(result, _GRID, "power")
+    inputs = varied(table)
+    rest = [name for name in inputs if name not in (x, y)]
+    axes = [name or (rest.pop(0) if rest else None) for name in (x, y)]
+    if None in axes or axes[0] == axes[1] or rest:
+        raise OptionError(
+            f"Contours need exactly two inputs that vary, and this grid has {listing(inputs)}. "
+            "Choose some of its rows, or use power_curve."
+        )
+    x, y, z = (_column(table, str(name), True) for name in (*axes, z or _answer(table, inputs)))
+    if table.duplicated([x, y]).any() or min(table[x].nunique(), table[y].nunique()) < 2:
+        raise OptionError(f"Contours need two or more values of {x} and of {y}, and one row for each pair.")
+    grid = table.pivot(index=y, columns=x, values=z)
+    ax, heights = canvas(ax, 4.5), grid.to_numpy(float)
+    if np.isnan(heights).all():
+        raise OptionError(f"The column {z} has no values to draw.")
+    levels = [0, 0.2, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 1] if z.startswith("power") else None
+    filled = ax.contourf(grid.columns, grid.index, heights, levels=levels, cmap="Blues", alpha=0.7)
+    if inner := [v for v in filled.levels if np.nanmin(heights) < v < np.nanmax(heights)]:
+        lines = ax.contour(grid.columns, grid.index, heights, levels=inner, colors="black", linewidths=0.7)
+        ax.clabel(lines, fmt="%g", fontsize="small")
+    ax.figure.colorbar(filled, ax=ax, label=text(z))
+    ax.set(xlabel=text(x), ylabel=text(y))
+    return flag(ax, result)
+
+
+def varied(table: pd.DataFrame) -> list[str]:
+    """A grid's inputs that vary. They stand first, and together they tell its rows apart."""
+    found: list[str] = []
+    for name in table.columns:
+        distinct = len(table[found].astype(str).drop_duplicates()) if found else 1
+        if len(table[[*found, name]].astype(str).drop_duplicates()) > distinct:
+            found.append(name)
+    if not found:
+        raise OptionError("Nothing varies in this grid. Give an input two or more values.")
+    return found
+
+
+def _answer(table: pd.DataFrame, inputs: list[str]) -> str:
+    """The power, or in a grid of sample sizes what was solved for."""
+    if "target" not in table:
+        return "power"
+    solved = [
+        x for x in ("clusters", "size", "effect") if x in table and x not in inputs and table[x].nunique() > 1
+    ]
+    return solved[0] if solved else "power"
+
+
+def _numeric(column: Any) -> bool:
+    return column.dtype.kind in "iuf"
+
+
+def _plain(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _column(table: pd.DataFrame, name: str, numbers: bool = False) -> str:
+    if name not in table.columns.tolist():
+        raise OptionError(unknown("column", name, table.columns))
+    if numbers and not _numeric(table[name]):
+        raise OptionError(f"This plot needs numbers in {name!r}. Use it as the x of power_curve.")
+    return name

@@ -1,21 +1,24 @@
-"""A study's progress on disk: a NumPy archive of plain arrays and a JSON header, with no pickle."""
+"""A study's progress on disk, as JSON. Arrays are stored by their bytes, so that no digit is lost."""
 
+import base64
+import hashlib
 import json
-import os
 import time
-import uuid
-import zipfile
 from pathlib import Path
+from typing import Any
 
 import attrs
 import numpy as np
 
 from crtfit._errors import OptionError, listing
+from crtfit._io.write import write_text
 from crtfit._simulation.tally import Tally
+from crtfit._types import Array
 
-FORMAT, VERSION = "crtfit study checkpoint", 1
+KIND, VERSION = "study_checkpoint", 1
 #: Seconds between saves. A slow disk makes it longer, so that saving takes at most a twentieth of the time.
 _INTERVAL = 2.0
+_START = json.dumps({"kind": KIND})[:-1].encode()
 
 
 @attrs.define
@@ -26,50 +29,40 @@ class Checkpoint:
 
     def load(self) -> list[Tally] | None:
         """Each scenario's totals so far; None if there is no file yet."""
-        if not os.path.lexists(self.path):
+        if not self.path.exists():
             return None
         try:
-            with open(self.path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                header = json.loads(archive["header"].tobytes())
-                self._check(header["format"], header["version"], header["fingerprint"])
-                ends = np.cumsum([entry["lines"] for entry in header["scenarios"]])[:-1]
-                products, counts = (np.split(archive[name], ends) for name in ("products", "counts"))
-                return [
-                    Tally(
-                        int(entry["replicates"]),
-                        products[k],
-                        counts[k],
-                        {(label, kind, text): count for label, kind, text, count in entry["troubles"]},
-                        (archive[f"kept{k}"],) if entry["kept"] else (),
-                    )
-                    for k, entry in enumerate(header["scenarios"])
-                ]
-        except OptionError:
-            raise
-        except (
-            OSError,
-            ValueError,
-            KeyError,
-            TypeError,
-            AttributeError,
-            EOFError,
-            zipfile.BadZipFile,
-        ) as error:
+            with self.path.open("rb") as file:
+                # Its start tells a data file from a checkpoint, without reading it all.
+                saved = json.loads(_START + file.read()) if file.read(len(_START)) == _START else {}
+            version = saved["format_version"]
+            intact = version != VERSION or saved.pop("checksum") == _checksum(saved)
+        except (OSError, ValueError, KeyError):
+            intact = False
+        if not intact:
             raise OptionError(
                 f"{self.path} is not a study's checkpoint, or is damaged. It was left as it is; name another file."
-            ) from error
-
-    def _check(self, kind: str, version: int, fingerprint: dict[str, str]) -> None:
-        if (kind, version) != (FORMAT, VERSION):
+            )
+        if version != VERSION:
             raise OptionError(
                 f"The checkpoint {self.path} has format version {version}; this release reads {VERSION}. "
                 "Finish the study with the release that began it, or delete the file."
             )
-        if changed := [name for name, digest in self.fingerprint.items() if fingerprint.get(name) != digest]:
+        if changed := [name for name, x in self.fingerprint.items() if saved["fingerprint"].get(name) != x]:
             raise OptionError(
                 f"The checkpoint {self.path} belongs to a study that differs in its {listing(changed)}. "
                 "Delete it to start again, or name another file."
             )
+        return [
+            Tally(
+                entry["replicates"],
+                _unpack(entry["products"]),
+                _unpack(entry["counts"]),
+                {(label, kind, message): count for label, kind, message, count in entry["troubles"]},
+                tuple(map(_unpack, entry["kept"])),
+            )
+            for entry in saved["scenarios"]
+        ]
 
     def save_if_due(self, tallies: list[Tally]) -> None:
         if time.monotonic() >= self._due:
@@ -80,34 +73,31 @@ class Checkpoint:
         scenarios = [
             {
                 "replicates": x.replicates,
-                "lines": len(x.counts),
-                "kept": bool(x.kept),
+                "products": _pack(x.products),
+                "counts": _pack(x.counts),
                 "troubles": [[*key, count] for key, count in x.troubles.items()],
+                "kept": [_pack(block) for block in x.kept],
             }
             for x in tallies
         ]
-        header = {
-            "format": FORMAT,
-            "version": VERSION,
+        saved = {
+            "kind": KIND,
+            "format_version": VERSION,
             "fingerprint": self.fingerprint,
             "scenarios": scenarios,
         }
-        arrays = {
-            name: np.concatenate([getattr(x, name) for x in tallies]) for name in ("products", "counts")
-        }
-        arrays |= {f"kept{k}": np.concatenate(x.kept) for k, x in enumerate(tallies) if x.kept}
-        arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-        draft = self.path.with_name(f".{self.path.name}.{uuid.uuid4().hex[:8]}.part")
-        try:
-            try:
-                with open(draft, "xb") as file:
-                    np.savez(file, **arrays)  # type: ignore[arg-type]
-                    file.flush()
-                    os.fsync(file.fileno())
-                os.replace(draft, self.path)
-            finally:
-                draft.unlink(missing_ok=True)
-        except OSError as error:
-            raise OptionError(f"Cannot write the checkpoint {self.path}: {error.strerror}.") from error
+        write_text(self.path, json.dumps(saved | {"checksum": _checksum(saved)}))
         now = time.monotonic()
         self._due = now + max(_INTERVAL, 20 * (now - start))
+
+
+def _checksum(saved: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(saved).encode()).hexdigest()
+
+
+def _pack(array: Array) -> dict[str, Any]:
+    return {"shape": array.shape, "float64": base64.b64encode(array.astype("<f8").tobytes()).decode()}
+
+
+def _unpack(entry: dict[str, Any]) -> Array:
+    return np.frombuffer(base64.b64decode(entry["float64"]), "<f8").reshape(entry["shape"])

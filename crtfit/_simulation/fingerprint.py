@@ -4,6 +4,8 @@ import hashlib
 import sys
 from collections.abc import Mapping
 from functools import partial
+from logging import Logger
+from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -31,7 +33,10 @@ def fingerprint(cases: list[Case], settings: Mapping[str, Any]) -> dict[str, str
         for case in cases
     ]
     parts = {
-        "scenarios": [(x.label, x.scenario.to_dict(), x.scenario.covariance.model.structure) for x in cases],
+        "scenarios": [
+            (x.label, x.scenario.to_dict(), x.scenario.covariates, x.scenario.covariance.model.structure)
+            for x in cases
+        ],
         "generators": [case.generator for case in cases],
         "analyses": methods,
         "software versions": versions(),
@@ -62,6 +67,8 @@ def _parts(value: Any) -> list[Any]:
         return [value.shape, str(value.dtype), value.tolist() if value.dtype.hasobject else value.tobytes()]
     if isinstance(value, pd.DataFrame | pd.Series):
         return [value.to_csv()]
+    if isinstance(value, PurePath | Logger):
+        return [str(value)]
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, MethodType):
@@ -88,7 +95,9 @@ def _definition(value: FunctionType | type) -> list[Any]:
         kept = (FunctionType, str, int, float, tuple)
         members = {k: x for k, x in vars(value).items() if isinstance(x, kept) and not k.startswith("__")}
         return [value.__bases__, members, vars(value).get("__call__")]
-    read = {name: value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__}
+    read = {
+        name: value.__globals__[name] for name in sorted(_names(value.__code__)) if name in value.__globals__
+    }
     return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, read]
 
 

@@ -90,7 +90,8 @@ class Source:
             trial = self.sampler.draw(rng)
             outcomes = dict(zip(names, trial.y, strict=True)) if self.sampler.fixed else {}
             return _Drawn(outcomes, partial(self.sampler.table, trial))
-        assert self.case.generator is not None and self.first is not None  # noqa: PT018
+        assert self.case.generator is not None
+        assert self.first is not None
         data, first = self.case.generator(scenario, rng), self.first
         same = (
             data.columns.is_unique and data.columns.equals(first.columns) and set(names) <= set(data.columns)

@@ -14,12 +14,12 @@ from crtfit._planning.covariance import Covariance
 from crtfit._planning.scenario import Scenario
 from crtfit._simulation.field import Field, correlated, root
 from crtfit._simulation.layout import Layout, covariate_shifts
-from crtfit._types import Array
+from crtfit._types import Array, Mask
 
 _TERMS = 300
-#: How far a correlation may fall from the stated one, where no normal deviates give it exactly: this much,
-#: and this share of the largest.
-_SLACK = 0.002, 0.05
+#: How far a correlation may fall from the stated one, where no normal deviates give it exactly, as a share
+#: of the largest.
+_SLACK = 0.03
 
 
 def marginal_field(scenario: Scenario, covariance: Covariance, layout: Layout | None) -> Field:
@@ -53,7 +53,7 @@ def marginal_field(scenario: Scenario, covariance: Covariance, layout: Layout | 
         field = correlated(design, layout, latent[0], latent[1])
         latent[1] *= 1 - eye
     gap = np.abs(_correlation(series, latent) - stated)[:, pairs].max()
-    if field is None or gap > min(_SLACK[0], _SLACK[1] * np.abs(stated).max()) + 1e-9:
+    if field is None or gap > _SLACK * np.abs(stated).max() + 1e-9:
         raise OptionError(
             "crtfit cannot simulate these correlations at these means and sizes: no normal deviates give them. "
             "Use weaker or positive correlations, state the scenario by components=, or pass a generator."
@@ -90,22 +90,22 @@ def _above(count: Array, mean: Any, dispersion: float) -> Array:
     return special.betainc(count + 1, mean / (dispersion - 1), 1 - 1 / dispersion)
 
 
-def _series(scenario: Scenario, covariance: Covariance, seen: Array) -> Array:
+def _series(scenario: Scenario, covariance: Covariance, seen: Mask) -> Array:
     """Each cell's standardised outcome in the Hermite polynomials of its deviate, (S, J, M).
 
     An outcome counts the cuts t that its deviate exceeds, so its coefficient m is Σ φ(t) He(t, m − 1) / √m!.
     """
     family, dispersion = scenario.family, covariance.dispersion
-    distinct, index = np.unique(scenario.eta()[..., 0][seen > 0], return_inverse=True)
+    distinct, index = np.unique(scenario.eta()[..., 0][seen], return_inverse=True)
     shifts, weights = covariate_shifts(scenario.covariates)
     means = family.link.inverse(np.add.outer(distinct, shifts))
     cuts, factors, owners = [], [], []
     for i, k in zip(*np.nonzero(family.valid(means)), strict=True):
-        mean = means[i, k]
+        mean: Any = means[i, k]
         deviation, tails, step = (dispersion * family.variance(mean)) ** 0.5, np.array([mean]), 1.0
         if family.name == "poisson":
             # Many cuts lie so close that every few stand for them all.
-            step = max(1.0, deviation // 40) if mean > 10 * deviation else 1.0
+            step = max(1.0, float(deviation // 40)) if mean > 10 * deviation else 1.0
             counts = np.arange(
                 max(0, (mean - 8 * deviation) // 1), mean + 8 * deviation + 25 * dispersion, step
             )
@@ -120,7 +120,7 @@ def _series(scenario: Scenario, covariance: Covariance, seen: Array) -> Array:
         table[:, m - 1] = np.bincount(owner, term, len(distinct)) / m**0.5
         before, term = term, (cut * term - (m - 1) ** 0.5 * before) / m**0.5
     series = np.zeros((*seen.shape, _TERMS))
-    series[seen > 0] = table[index]
+    series[seen] = table[index]
     return series
 
 

@@ -13,7 +13,7 @@ from crtfit._simulation.cases import Case
 from crtfit._simulation.estimand import UNKNOWN
 from crtfit._simulation.fingerprint import versions
 from crtfit._simulation.lines import Line
-from crtfit._simulation.tally import FIELDS, STATUSES, Tally
+from crtfit._simulation.tally import FIELDS, OTHER, STATUSES, Tally
 
 #: The table's own columns, which a scenario's `values` cannot be named.
 COLUMNS = ("scenario", *Line._fields, *Tally.empty(1).measures(np.zeros(1)), "replicate", *FIELDS)
@@ -91,17 +91,19 @@ class Study(Result):
         facts += dict.fromkeys(
             (x.label, f"{x.analysis.spec.formula}, by {x.analysis.estimator.name}") for x in methods
         )
-        first = list(table.columns[: table.columns.get_loc("analysis")])  # type: ignore[misc]
+        first = list(table.columns[: table.columns.get_loc("analysis")])
         scored = table.loc[table["estimand"] != "", [*first, "analysis", "term", "estimand", "truth"]]
         scored = scored[~scored.duplicated(["scenario", "analysis", "term"])]
         tables = [("True values", scored), ("Performance (Monte Carlo error)", _performance(table))]
         notes = []
         if len(problems):
-            totals = problems.groupby(["analysis", "kind"], sort=False, as_index=False)["count"].sum()
+            totals = problems.groupby(["analysis", "kind"], sort=False)[["count"]].sum().reset_index()
             tables.append(("Problems; problems() lists them by scenario", totals))
-            commonest = problems.sort_values("count", ascending=False, kind="stable")
-            for row in commonest.drop_duplicates(["analysis", "kind"]).itertuples():
-                notes += [f"{row.analysis!s}, {row.kind!s}: {row.message!s}"] * (row.kind != "not converged")
+            commonest = problems[problems["message"] != OTHER].sort_values(
+                "count", ascending=False, kind="stable"
+            )
+            rows = commonest.drop_duplicates(["analysis", "kind"]).to_numpy().tolist()
+            notes += [f"{name}, {kind}: {text}" for _, name, kind, text, _ in rows if kind != "not converged"]
         if (table["used"] < self.replicates).any():
             notes.append(
                 "Fits that failed or did not converge are counted as lost, and the measures describe the rest. "

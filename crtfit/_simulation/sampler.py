@@ -44,7 +44,7 @@ class Sampler:
     eta: Array
     #: One for each of K independent outcomes, which `mixing` (K, K) combines if there are several.
     fields: list[Field]
-    mixing: Array | None = None
+    mixing: Array = attrs.Factory(lambda: np.ones((1, 1)))
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Sampler":

@@ -15,6 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 from crtfit._errors import OptionError, check_count, check_number, warn
+from crtfit._io.write import check_output
 from crtfit._registry import registered
 from crtfit._simulation import engines
 from crtfit._simulation.block import run_block
@@ -88,7 +89,7 @@ def study(
             "alpha": alpha,
             "keep_replicates": keep_replicates,
         }
-        store = Checkpoint(Path(checkpoint), fingerprint(cases, settings))
+        store = Checkpoint(check_output(checkpoint), fingerprint(cases, settings))
         tallies = store.load() or tallies
         store.save(tallies)
     done = [tally.replicates for tally in tallies]

@@ -1,0 +1,185 @@
+"""A spec of the kind "analysis": a data file, a model, and the reports of an analysis plan."""
+
+from functools import partial
+from typing import Any
+
+import attrs
+import pandas as pd
+
+import crtfit
+from crtfit._analysis import Analysis
+from crtfit._errors import check_number
+from crtfit._families import get_family
+from crtfit._inference.compare import _with_structure
+from crtfit._io.read import read
+from crtfit._registry import registry
+from crtfit._results.base import Result
+from crtfit._results.estimates import Table
+from crtfit._results.fit import Fit
+from crtfit._results.fit_summary import context
+from crtfit._specs.record import Work
+from crtfit._specs.section import (
+    ANY,
+    FLAG,
+    NUMBER,
+    TABLE,
+    TABLES,
+    TEXT,
+    TEXTS,
+    WHOLE,
+    Section,
+    Type,
+    list_of,
+)
+
+KEYS = {"data": TEXT | TABLE, "model": TABLE, "report": TABLES}
+REQUIRED = ("data", "model")
+
+#: A variance's name, or a pair of its name and its df.
+VARIANCES = TEXT | list_of(
+    "names or [name, df] pairs",
+    TEXT
+    | Type(
+        "a pair",
+        lambda x: type(x) is list and len(x) == 2 and TEXT.holds(x[0]) and (TEXT | NUMBER).holds(x[1]),
+    ),
+)
+_DATA = dict.fromkeys(("path", "encoding", "separator", "decimal"), TEXT)
+_DATA |= {"sheet": TEXT | WHOLE, "dayfirst": FLAG}
+_COLUMNS = ("trials", "exposure", "treatment")
+MODEL = dict.fromkeys(("formula", "family", "link", "estimator", "variance", "estimand", *_COLUMNS), TEXT)
+MODEL["df"] = TEXT | NUMBER
+HYPOTHESIS = TEXT | TABLE | list_of("texts or tables", TEXT | TABLE)
+_SHOWN = {"alpha": NUMBER, "exponentiate": FLAG}
+#: The keys of each kind of report, then those that it needs. Most kinds are methods of `Fit`.
+_REPORTS: dict[str, tuple[Any, ...]] = {
+    "coefficients": (_SHOWN,),
+    "contrast": ({"hypothesis": HYPOTHESIS, **_SHOWN}, "hypothesis"),
+    "wald_test": ({"hypothesis": HYPOTHESIS}, "hypothesis"),
+    "lr_test": ({"formula": TEXT}, "formula"),
+    "outcome_test": ({"term": TEXT, "test": TEXT, "alternative": TEXT}, "term"),
+    "exposure_effects": (_SHOWN,),
+    "exposure_average": ({"window": list_of("whole numbers", WHOLE), **_SHOWN},),
+    "marginal_effects": ({"alpha": NUMBER},),
+    "icc": ({"alpha": NUMBER},),
+    "random_effects": ({},),
+    "influence": ({"term": TEXT},),
+    "compare": ({"structures": TEXTS, "variances": VARIANCES, "term": TEXT, "alpha": NUMBER},),
+    "permutation_test": (
+        {"term": TEXT, "strata": TEXT, "sequences": TABLE, "permutations": WHOLE, "statistic": TEXT}
+        | {"interval": FLAG, "alpha": NUMBER},
+    ),
+}
+#: Reports that the variance has no part in, or that name their own.
+_NO_VARIANCE = ("lr_test", "icc", "random_effects", "compare")
+
+
+def estimator_options() -> dict[str, Type]:
+    """The options of every installed estimator. The chosen one refuses those that are not its own."""
+    return {option: ANY for estimator in registry().estimators for option in estimator.options}
+
+
+@attrs.frozen(eq=False)
+class _Report:
+    section: Section
+    kind: str
+    title: str
+    options: dict[str, Any]
+    columns: tuple[str, ...]
+
+
+def prepare(spec: Section, seed: int) -> Work:
+    model = spec.section("model")
+    given = model.check(estimator_options() | MODEL, "formula")
+    analysis = _choose(model, model, given)
+    with model.placing():
+        analysis.inference(given.get("variance"), given.get("df"))
+    reports: dict[str, _Report] = {}
+    for section in spec.sections("report"):
+        report = _report(section, analysis, given)
+        if report.title in ("fit", *reports):
+            raise section.error(f"Another result is called {report.title!r}. Give this report its own title.")
+        reports[report.title] = report
+
+    source, key = (spec, "data") if TEXT.holds(spec.values["data"]) else (spec.section("data"), "path")
+    reader = {} if source is spec else source.check(_DATA, "path")
+    path = source.path(key)
+    reader.pop("path", None)
+    columns = [*analysis.spec.columns, *(given[name] for name in _COLUMNS if name in given)]
+    columns += [name for report in reports.values() for name in report.columns]
+    with source.placing(key):
+        data = read(path, columns=list(dict.fromkeys(columns)), **reader)
+
+    def do() -> dict[str, Result]:
+        with model.placing():
+            fit = crtfit.fit(data=data, **given)
+        found = {}
+        # Permutations go last, so that a misspelt coefficient elsewhere does not wait for them.
+        for report in sorted(reports.values(), key=lambda x: x.kind == "permutation_test"):
+            with report.section.placing():
+                found[report.title] = _carry_out(report, fit, data, given, seed)
+        return {"fit": fit} | {title: found[title] for title in reports}
+
+    random = any(report.kind == "permutation_test" for report in reports.values())
+    return Work(do, seed if random else None, path)
+
+
+def _choose(section: Section, formula: Section, given: dict[str, Any]) -> Analysis:
+    parsed = formula.formula()
+    options = {name: x for name, x in given.items() if name not in MODEL or name == "estimand"}
+    with section.placing():
+        family = get_family(given.get("family", "gaussian"), given.get("link"))
+        return Analysis.choose(parsed, family, given.get("estimator"), options)
+
+
+def _report(section: Section, analysis: Analysis, given: dict[str, Any]) -> _Report:
+    kind = section.choice("kind", _REPORTS)
+    types, *required = _REPORTS[kind]
+    inference = {} if kind in _NO_VARIANCE else {name: MODEL[name] for name in ("variance", "df")}
+    options = section.check({"kind": TEXT, "title": TEXT} | types | inference, *required)
+    del options["kind"]
+    columns = [options["strata"]] if "strata" in options else []
+    if kind == "lr_test":
+        columns += _choose(section, section, given).spec.columns
+    with section.placing():
+        analysis.inference(*((given | options).get(name) for name in ("variance", "df")))
+        check_number("alpha", options.get("alpha", 0.05), 0, 1)
+        structures = options.get("structures", [])
+        for text in [structures] if isinstance(structures, str) else structures:
+            other = _with_structure(analysis.spec, text)
+            other.refuse_python()
+            columns += other.columns
+    return _Report(section, kind, options.pop("title", kind), options, tuple(columns))
+
+
+def _carry_out(report: _Report, fit: Fit, data: pd.DataFrame, given: dict[str, Any], seed: int) -> Result:
+    kind, options = report.kind, dict(report.options)
+    if options.keys() & {"variance", "df"}:
+        fit = fit.with_variance(options.pop("variance", fit.variance), options.pop("df", None))
+    table = partial(Table, context(fit, report.title, [], inference=kind not in _NO_VARIANCE))
+    if kind == "compare":
+        return crtfit.compare(
+            data=data, **{key: x for key, x in given.items() if key != "variance"}, **options
+        )
+    if kind == "lr_test":
+        return fit.lr_test(crtfit.fit(data=data, **given | options))
+    if kind == "permutation_test":
+        if "strata" in options:
+            options["strata"] = data[options["strata"]]
+        if "sequences" in options:
+            # TOML's keys are text, whatever the clusters' labels are.
+            labels = {str(label): label for label in fit.frame.clusters}
+            options["sequences"] = {labels.get(key, key): x for key, x in options["sequences"].items()}
+        return fit.permutation_test(seed=seed, **options)
+    level = f"{100 * (1 - options.get('alpha', 0.05)):g}% intervals"
+    if kind == "icc":
+        return table(f"Intracluster correlations, with {level}", fit.icc(**options))
+    if kind == "random_effects":
+        return table("Predicted cluster effects", fit.random_effects())
+    shown = {name: options.pop(name) for name in _SHOWN if name in options}
+    found: Any = fit if kind == "coefficients" else getattr(fit, kind)(**options)
+    if found is not fit and not shown:
+        return found
+    scale = "; the estimates and limits are exponentiated" * shown.get("exponentiate", False)
+    table = table if found is fit else partial(Table, found._context)
+    return table(f"Estimates, with {level} and two-sided tests{scale}", found.tidy(**shown))

@@ -1,0 +1,116 @@
+"""`Run`: what a spec gave, with what is needed to repeat it."""
+
+import platform
+from collections.abc import Callable, Sequence
+from importlib.metadata import entry_points, version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import attrs
+import pandas as pd
+
+import crtfit
+from crtfit._results.base import Result
+from crtfit._results.summary import Summary
+from crtfit._specs.document import Document
+
+
+class Work(NamedTuple):
+    """A spec that has passed its checks. `do()` gives its results by title."""
+
+    do: Callable[[], dict[str, Result]]
+    #: None where nothing is random.
+    seed: int | None = None
+    data: Path | None = None
+    #: Other files that the work uses, which no output may replace.
+    files: Sequence[Path] = ()
+
+
+def versions() -> dict[str, str]:
+    """Python, crtfit, the libraries that compute, and any other distribution that brings a plugin."""
+    found = {"crtfit": crtfit.__version__, "python": platform.python_version()}
+    found |= {name: version(name) for name in ("numpy", "scipy", "pandas", "formulaic")}
+    owners = (point.dist for point in entry_points(group="crtfit"))
+    return found | {x.name: x.version for x in owners if x is not None and x.name not in found}
+
+
+@attrs.frozen(eq=False, repr=False)
+class Run(Result):
+    """The results of a spec, by title, and the record of how they came about."""
+
+    _kind = "run"
+
+    _document: Document
+    results: dict[str, Result]
+    seed: int | None
+    #: The data file's `path` and `sha256`; None where the spec reads none.
+    data: dict[str, str] | None
+    #: What the caller put in place of the spec's own values, where that changes the numbers.
+    overrides: dict[str, Any]
+    versions: dict[str, str]
+
+    @property
+    def result(self) -> Any:
+        """The main result: the `Fit`, the power calculation or the study."""
+        return next(iter(self.results.values()))
+
+    def tidy(self) -> pd.DataFrame:
+        """The main table; with several results, all their rows, each named in the column `report`."""
+        if len(self.results) == 1:
+            return self.result.tidy()
+        tables = ((title, x.tidy().to_dict("records")) for title, x in self.results.items())
+        return pd.DataFrame([{"report": title} | row for title, rows in tables for row in rows])
+
+    def _record(self) -> Summary:
+        document = self._document
+        facts = [("Title", document.values["title"])] if document.values.get("title") else []
+        facts.append(("Spec", f"{document.name} (SHA-256 {document.sha256})"))
+        if self.data:
+            facts.append(("Data file", f"{self.data['path']} (SHA-256 {self.data['sha256']})"))
+        if self.seed is not None:
+            facts.append(("Seed", str(self.seed)))
+        if self.overrides:
+            facts.append(("Overridden", ", ".join(f"{key} = {x}" for key, x in self.overrides.items())))
+        facts.append(("Versions", ", ".join(f"{name} {x}" for name, x in self.versions.items())))
+        return Summary("Record", facts, notes=list(document.notes))
+
+    def _parts(self) -> list[Summary]:
+        """Each result's summary. Those that follow the first do not repeat its facts and notes."""
+        first, *rest = (x.summary() for x in self.results.values())
+        later = [
+            Summary(
+                title,
+                [fact for fact in x.facts if fact not in first.facts],
+                x.tables,
+                [note for note in x.notes if note not in first.notes or note.startswith("Warning")],
+            )
+            for title, x in zip(list(self.results)[1:], rest, strict=True)
+        ]
+        return [first, *later, self._record()]
+
+    def summary(self) -> Summary:
+        first, *rest = self._parts()
+        return Summary(
+            first.title,
+            first.facts + [(f"{x.title}: {label}", value) for x in rest for label, value in x.facts],
+            first.tables + [(f"{x.title}: {caption}", table) for x in rest for caption, table in x.tables],
+            first.notes + [f"{x.title}: {note}" for x in rest for note in x.notes],
+        )
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self._parts()))
+
+    def _repr_html_(self) -> str:
+        return "\n".join(part._repr_html_() for part in self._parts())
+
+    def _content(self) -> dict[str, Any]:
+        document = self._document
+        return {
+            "spec": {"path": document.name, "sha256": document.sha256, "text": document.text},
+            "overrides": self.overrides,
+            "seed": self.seed,
+            "data": self.data,
+            "versions": self.versions,
+            "notes": document.notes,
+            "results": [{"title": title} | x.to_dict() for title, x in self.results.items()],
+        }

@@ -1,7 +1,8 @@
 """Plan and analyse cluster randomized trials from one formula.
 
-The public API is this namespace, `crtfit.plugin` and `crtfit.datasets`. Modules whose names start with an
-underscore are private. Names load on first use, so that the command line starts without pandas.
+The public API is this namespace, `crtfit.datasets`, `crtfit.plots`, `crtfit.plugin` and `crtfit.testing`.
+Modules whose names start with an underscore are private. Names load on first use, so that the command line
+starts without pandas.
 """
 
 from importlib import import_module
@@ -20,6 +21,8 @@ from crtfit._errors import (
 
 if TYPE_CHECKING:
     from crtfit import datasets as datasets
+    from crtfit import plots as plots
+    from crtfit._describe import describe as describe
     from crtfit._fitting import fit as fit
     from crtfit._inference.compare import compare as compare
     from crtfit._io.read import read as read
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
     from crtfit._planning.sample_size import sample_size as sample_size
     from crtfit._planning.scenario import Scenario as Scenario
     from crtfit._registry import register as register
+    from crtfit._report.page import report as report
     from crtfit._results.fit import Fit as Fit
     from crtfit._simulation.simulate import simulate as simulate
     from crtfit._simulation.study import study as study
@@ -42,12 +46,14 @@ _HOMES = {
     "Fit": "_results.fit",
     "Scenario": "_planning.scenario",
     "compare": "_inference.compare",
+    "describe": "_describe",
     "fit": "_fitting",
     "power": "_planning.power",
     "power_grid": "_planning.grid",
     "read": "_io.read",
     "register": "_registry",
     "relative_efficiency": "_planning.efficiency",
+    "report": "_report.page",
     "run": "_specs.run",
     "sample_size": "_planning.sample_size",
     "simulate": "_simulation.simulate",
@@ -68,7 +74,7 @@ __all__ += list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("datasets", "plugin"):
+    if name in ("datasets", "plots", "plugin"):
         return import_module(f"crtfit.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'crtfit' has no attribute {name!r}")
@@ -77,4 +83,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "datasets", "plugin"])
+    return sorted([*__all__, "datasets", "plots", "plugin"])

@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Sequence
 
 import crtfit
-from crtfit._cli import fit, plugins, power, run
+from crtfit._cli import describe, fit, plugins, power, run
 
-_COMMANDS = {"fit": fit, "power": power, "run": run, "plugins": plugins}
+_COMMANDS = {"describe": describe, "fit": fit, "power": power, "run": run, "plugins": plugins}
 
 
 def parser() -> argparse.ArgumentParser:

@@ -1,7 +1,9 @@
 """Arguments and output that several commands share."""
 
 import argparse
+import io
 import json
+import sys
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -102,4 +104,7 @@ def deliver(result: "Result", arguments: argparse.Namespace, *inputs: str) -> No
 
 
 def show(result: "Result", form: str) -> None:
+    if form != "text" and isinstance(sys.stdout, io.TextIOWrapper):
+        # These forms go on into files, whose labels must not depend on the terminal's code page.
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     print(result if form == "text" else getattr(result, f"to_{form}")().rstrip("\n"))

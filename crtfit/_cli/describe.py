@@ -2,6 +2,7 @@
 
 import argparse
 
+import crtfit
 from crtfit._cli import common
 
 
@@ -14,10 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from crtfit._describe import describe
-
     common.check_report(arguments, arguments.data)
     columns = {name: getattr(arguments, name) for name in ("trials", "exposure", "treatment")}
     data = common.read_data(arguments, *columns.values())
-    result = describe(arguments.formula, data, family=arguments.family, **columns)
+    result = crtfit.describe(arguments.formula, data, family=arguments.family, **columns)
     common.deliver(result, arguments, arguments.data)

@@ -82,6 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ):
         group.add_argument(flag, metavar="NAME=VALUE", action="append", help=text)
     common.add_format(parser)
+    common.add_report(parser)
 
 
 def _given(arguments: argparse.Namespace, names: dict[str, str]) -> dict[str, Any]:
@@ -114,6 +115,7 @@ def run(arguments: argparse.Namespace) -> None:
     from crtfit._planning.grid import Grid
     from crtfit._planning.words import scenario_facts
 
+    common.check_report(arguments)
     options, vary = _given(arguments, _OPTIONS), _pairs("--vary", arguments.vary)
     vary = {name: x if isinstance(x, list) else [x] for name, x in vary.items()}
     # A varied input need not be given twice: its first value completes the scenario.
@@ -141,6 +143,6 @@ def run(arguments: argparse.Namespace) -> None:
         crtfit.Scenario.from_dict(scenario.to_dict() | {"formula": formula})
     if vary:
         facts = [*scenario_facts(scenario), *((name, str(value)) for name, value in options.items())]
-        common.show(Grid(crtfit.power_grid(scenario, vary, **options), facts), arguments.format)
+        common.deliver(Grid(crtfit.power_grid(scenario, vary, **options), facts), arguments)
     else:
-        common.show((crtfit.sample_size if solving else crtfit.power)(scenario, **options), arguments.format)
+        common.deliver((crtfit.sample_size if solving else crtfit.power)(scenario, **options), arguments)

@@ -19,6 +19,8 @@ MISSING = re.compile(
 )
 #: Missing among numbers or dates, but a level like any other among labels. `.a` is Stata's and SAS's.
 NO_VALUE = re.compile(rf"{MISSING.pattern}|[-–—?]+|\.[a-z]|\\N|missing|unknown|n\.?d\.?|(?-i:None)", re.I)
+#: `2016Q1`, `2016Jan` and `Y1Q2` mix digits and letters as random ids do, but their case means nothing.
+_PERIOD = re.compile(r"([fc]y)?(19|20)\d\d.?([qhmwst]\d\d?|[a-z]{3,9})|[qh]\d.?[fc]?y\d+|y\d+.?[qhmwt]\d+")
 
 
 def as_labels(cells: Cells, notes: list[str]) -> "pd.Series[Any]":
@@ -36,9 +38,10 @@ def as_labels(cells: Cells, notes: list[str]) -> "pd.Series[Any]":
     for k in np.argsort(-cells.counts(), kind="stable"):
         groups[keys[k]].append(k)
     merged, apart = [], []
+    periods = all(map(_PERIOD.fullmatch, groups))
     for key, (usual, *others) in groups.items():
         spellings = [cells.texts[k] for k in others]
-        if others and _are_codes(key, [cells.texts[usual], *spellings], len(groups)):
+        if others and not periods and _are_codes(key, [cells.texts[usual], *spellings], len(groups)):
             apart.append("/".join(map(repr, [cells.texts[usual], *spellings])))
         elif others:
             labels[others] = labels[usual]

@@ -12,6 +12,11 @@ from crtfit._formula.spec import ModelSpec
 from crtfit._types import Array
 
 
+def _several(names: Any) -> Any:
+    """One name stands for a list of it. Left as text, it would be read letter by letter."""
+    return (names,) if isinstance(names, str) else names
+
+
 @attrs.frozen(eq=False, slots=False)
 class Estimator:
     """`fit(frame, **options)` returns an `Estimate`. Its keyword parameters are the options on offer."""
@@ -19,21 +24,21 @@ class Estimator:
     name: str
     fit: Callable[..., Estimate]
     description: str = ""
-    families: Collection[str] = attrs.field(default=("gaussian",), kw_only=True)
+    families: Collection[str] = attrs.field(default=("gaussian",), kw_only=True, converter=_several)
     #: None means any, here and for `structures` and `variances`.
-    links: Collection[str] | None = attrs.field(default=None, kw_only=True)
-    structures: Collection[str] | None = attrs.field(default=None, kw_only=True)
+    links: Collection[str] | None = attrs.field(default=None, kw_only=True, converter=_several)
+    structures: Collection[str] | None = attrs.field(default=None, kw_only=True, converter=_several)
     #: Which of "slope" and "nested" it fits.
-    extras: Collection[str] = attrs.field(default=(), kw_only=True)
+    extras: Collection[str] = attrs.field(default=(), kw_only=True, converter=_several)
     several_outcomes: bool = attrs.field(default=False, kw_only=True)
     #: Whether β is conditional on random effects, whose variances are then `components`.
     conditional: bool = attrs.field(default=False, kw_only=True)
     #: "working", "derivatives", "reml", "weights" or names of its own; or a function of the parsed formula
     #: and the options that returns them.
     capabilities: Collection[str] | Callable[[ModelSpec, Mapping[str, Any]], Collection[str]] = attrs.field(
-        default=(), kw_only=True
+        default=(), kw_only=True, converter=_several
     )
-    variances: Collection[str] | None = attrs.field(default=None, kw_only=True)
+    variances: Collection[str] | None = attrs.field(default=None, kw_only=True, converter=_several)
     default_variance: str = attrs.field(default="CR3", kw_only=True)
     #: `fit_many(frames, **options)` fits replicates together, and returns a `CrtfitError` for each that fails.
     fit_many: Callable[..., Sequence[Estimate | Exception]] | None = attrs.field(default=None, kw_only=True)
@@ -57,9 +62,9 @@ class Variance:
     name: str
     compute: Callable[[Estimate], Array]
     description: str = ""
-    aliases: tuple[str, ...] = attrs.field(default=(), kw_only=True)
+    aliases: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=_several)
     #: Capabilities that the estimator must have.
-    needs: Collection[str] = attrs.field(default=(), kw_only=True)
+    needs: Collection[str] = attrs.field(default=(), kw_only=True, converter=_several)
     #: A robust variance learns from differences between clusters, so it has no error for what one cluster
     #: alone determines. crtfit withholds those.
     robust: bool = attrs.field(default=True, kw_only=True)

@@ -36,6 +36,7 @@ _MEASURES = {
     "binomial": {"logit": "odds ratio", "log": "risk ratio", "identity": "risk difference"},
     "poisson": {"log": "rate ratio", "identity": "rate difference"},
 }
+LINKS_OF = {family: tuple(links) for family, links in _MEASURES.items()}
 
 #: The η at which a mean leaves its range, for the links that let it.
 _EDGES = {

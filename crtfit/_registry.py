@@ -4,14 +4,15 @@ import uuid
 from collections.abc import Iterator, Mapping
 from functools import cache
 from importlib.metadata import entry_points
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import attrs
+import numpy as np
 import pluggy
 
 from crtfit import _hooks
 from crtfit._contracts import DfRule, Estimator, Generator, Variance
-from crtfit._errors import OptionError, PluginError, listing, unknown, warn
+from crtfit._errors import CrtfitError, OptionError, PluginError, listing, unknown, warn
 from crtfit._structures.base import Structure
 
 T = TypeVar("T")
@@ -19,6 +20,26 @@ T = TypeVar("T")
 
 def _names(item: Any) -> tuple[str, ...]:
     return item.name, *getattr(item, "aliases", ())
+
+
+def _try_structure(structure: Structure) -> None:
+    """A structure is called deep inside other plugins, where its faults would be taken for theirs."""
+    periods = 4 if structure.needs_period else 1
+    try:
+        theta = np.array([[p.start for p in structure.parameters(periods)]] * 2, dtype=float)
+        shapes = [np.shape(structure.matrix(x, periods)) for x in (theta[0], theta)]
+    except CrtfitError:
+        # It may decline this number of periods.
+        return
+    except Exception as error:
+        raise PluginError(
+            f"The structure {structure.name!r} failed on its starting values, alone or stacked: {error!r}."
+        ) from error
+    if shapes != (wanted := [(periods, periods), (2, periods, periods)]):
+        raise PluginError(
+            f"The structure {structure.name!r} returned matrices of shapes {listing(shapes)} for one θ and a stack "
+            f"of two, not {listing(wanted)}. Index θ as theta[..., k]."
+        )
 
 
 @attrs.define
@@ -114,7 +135,14 @@ class Registry:
             ]
         except Exception as error:
             raise PluginError(f"The plugin {name!r} failed to register: {error!r}.") from error
+        if not any(getattr(manager.hook, x.hook).get_hookimpls() for x in self.catalogues):
+            raise PluginError(
+                f"The plugin {name!r} has no hook. Define {listing((x.hook for x in self.catalogues), 'or')}, "
+                "and mark it with @crtfit.plugin.hookimpl."
+            )
         for catalogue, item in offers:
+            if isinstance(item, Structure) and catalogue.takes(item):
+                _try_structure(item)
             if not catalogue.takes(item):
                 raise PluginError(
                     f"The plugin {name!r} must return named {catalogue.contract.__name__} objects "
@@ -139,8 +167,15 @@ def _installed() -> Registry:
     return found
 
 
+class _Entry(NamedTuple):
+    label: str
+    items: list[Any]
+    #: Whether it hides earlier entries' objects of the same kind and name.
+    replaces: bool
+
+
 #: What `register` has added, by a token that stays the same in worker processes.
-_registered: dict[str, tuple[str, list[Any]]] = {}
+_registered: dict[str, _Entry] = {}
 
 
 @cache
@@ -151,9 +186,23 @@ def registry() -> Registry:
     for catalogue in installed.catalogues:
         for plugin, item in catalogue.entries():
             combined.add(plugin, [item])
-    for plugin, items in _registered.values():
-        combined.add(plugin, items)
+    for entry in _showing(combined).values():
+        combined.add(entry.label, entry.items)
     return combined
+
+
+def _showing(kinds: Registry) -> dict[str, _Entry]:
+    """`_registered` without the objects that later ones have replaced."""
+
+    def keys(item: Any) -> set[tuple[str, str]]:
+        return {(x.kind, name.casefold()) for x in kinds.catalogues if x.takes(item) for name in _names(item)}
+
+    showing: dict[str, _Entry] = {}
+    hidden: set[tuple[str, str]] = set()
+    for token, entry in reversed(_registered.items()):
+        showing[token] = entry._replace(items=[item for item in entry.items if not keys(item) & hidden])
+        hidden.update(*(keys(item) for item in entry.items if entry.replaces))
+    return dict(reversed(showing.items()))
 
 
 @attrs.frozen
@@ -164,6 +213,7 @@ class Registration:
     names: tuple[str, ...]
 
     def undo(self) -> None:
+        """Take these plugins away. What they replaced comes back."""
         adopt({token: entry for token, entry in _registered.items() if token != self._token})
 
     def __enter__(self) -> "Registration":
@@ -179,12 +229,14 @@ def register(*plugins: Any, replace: bool = False) -> Registration:
     Args:
         *plugins: Each an `Estimator`, `Variance`, `DfRule`, `Structure` or `Generator`; or a module or object
             with hooks and `crtfit_contract`.
-        replace: Whether to drop what was registered before under the same names, as when a notebook's cell is
+        replace: Whether to hide what was registered before under the same names, as when a notebook's cell is
             run again. An installed plugin is never replaced.
     """
     current, items = registry(), []
     for plugin in plugins:
         if any(catalogue.takes(plugin) for catalogue in current.catalogues):
+            if isinstance(plugin, Structure):
+                _try_structure(plugin)
             items.append(plugin)
         elif any(hasattr(plugin, catalogue.hook) for catalogue in current.catalogues):
             items += current.offers(getattr(plugin, "__name__", type(plugin).__name__), plugin)
@@ -193,34 +245,21 @@ def register(*plugins: Any, replace: bool = False) -> Registration:
                 f"Cannot register {plugin!r}. Give an Estimator, Variance, DfRule or Generator, an instance of a "
                 "Structure with a name and a description, or a module with crtfit's hooks."
             )
-    before, names, token = registered(), tuple(item.name for item in items), uuid.uuid4().hex
-    taken = {
-        (x.kind, name.casefold())
-        for x in current.catalogues
-        for item in items
-        if x.takes(item)
-        for name in _names(item)
-    }
-
-    def stays(item: Any) -> bool:
-        return not replace or not any(
-            x.takes(item) and (x.kind, item.name.casefold()) in taken for x in current.catalogues
-        )
-
-    kept = {key: (label, list(filter(stays, old))) for key, (label, old) in before.items()}
-    adopt(kept | {token: (f"register({', '.join(names)})", items)})
+    before, names, token = dict(_registered), tuple(item.name for item in items), uuid.uuid4().hex
+    adopt(before | {token: _Entry(f"register({', '.join(names)})", items, replace)})
     if clashes := [problem for problem in registry().problems() if problem not in current.problems()]:
         adopt(before)
-        raise PluginError(f"{' '.join(clashes)} To register a new version of your own, pass replace=True.")
+        hint = " To register a new version of your own, pass replace=True." * (not replace)
+        raise PluginError(" ".join(clashes) + hint)
     return Registration(token, names)
 
 
-def registered() -> dict[str, tuple[str, list[Any]]]:
+def registered() -> dict[str, Any]:
     """What `register` has added, for a worker process to `adopt`. It needs cloudpickle to travel."""
     return dict(_registered)
 
 
-def adopt(state: Mapping[str, tuple[str, list[Any]]]) -> None:
+def adopt(state: Mapping[str, Any]) -> None:
     """Make this process's registered plugins those of `state`."""
     if list(state) != list(_registered):
         _registered.clear()

@@ -1,0 +1,35 @@
+"""For authors of plugins and theorems: Hypothesis strategies, a comparison of fits and a conformance suite.
+
+It needs the extra `testing`. The strategies are tools for tests: what a seed gives may change between releases.
+"""
+
+from importlib.util import find_spec
+
+if find_spec("hypothesis") is None:
+    raise ModuleNotFoundError(
+        'crtfit.testing needs Hypothesis: pip install "crtfit[testing]".', name="hypothesis"
+    )
+
+from crtfit.testing._conformance import (
+    Conformance,
+    ConformanceError,
+    check_estimator,
+    check_structure,
+    check_variance,
+)
+from crtfit.testing._equivalence import assert_equivalent
+from crtfit.testing._strategies import designs, scenarios, trials
+from crtfit.testing._trial import Trial
+
+__all__ = [
+    "Conformance",
+    "ConformanceError",
+    "Trial",
+    "assert_equivalent",
+    "check_estimator",
+    "check_structure",
+    "check_variance",
+    "designs",
+    "scenarios",
+    "trials",
+]

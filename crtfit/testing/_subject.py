@@ -1,0 +1,75 @@
+"""What a conformance check works on, and the ways in which it can end."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import attrs
+import numpy as np
+
+from crtfit._errors import DataError, ModelError, OptionError
+from crtfit._results.fit import Fit
+from crtfit.testing._trial import Trial
+
+#: The errors by which a plugin may decline, as it must for what it cannot do.
+REFUSALS = (DataError, ModelError, OptionError)
+
+
+class Skip(Exception):
+    """The check does not apply, for the reason given."""
+
+
+@attrs.frozen(eq=False, slots=False)
+class Subject:
+    """A plugin's object at work in one analysis of one trial."""
+
+    plugin: Any
+    trial: Trial
+    structure: str
+    #: For `crtfit.fit`.
+    options: Mapping[str, Any]
+    tolerance: float
+
+    @property
+    def label(self) -> str:
+        outcomes = f", {self.trial.outcomes} outcomes" * (self.trial.outcomes > 1)
+        return f"{self.options['estimator']}, {self.trial.family}, {self.structure}{outcomes}"
+
+    @cached_property
+    def base(self) -> Fit:
+        return self.fit()
+
+    def fit(self, data: Any = None, **options: Any) -> Fit:
+        return self.trial.fit(self.structure, data, **{**self.options, **options})
+
+    def on(self, **changes: Any) -> "Subject":
+        """The same analysis of a changed trial."""
+        return attrs.evolve(self, trial=self.trial.replace(**changes))
+
+
+#: The first line of its docstring says what must hold.
+Check = Callable[[Subject], None]
+
+
+def require(condition: Any, message: str) -> None:
+    """`assert`, which no interpreter flag turns off."""
+    if not condition:
+        raise AssertionError(message)
+
+
+def require_close(found: Any, expected: Any, tolerance: float, message: str) -> None:
+    """The largest gap must be within `tolerance` of the largest expected entry."""
+    found, expected = np.asarray(found), np.asarray(expected)
+    require(found.shape == expected.shape, f"{message}: the shape is {found.shape}, not {expected.shape}.")
+    gap, size = np.abs(found - expected).max(initial=0), np.abs(expected).max(initial=0)
+    require(gap <= tolerance * size + 1e-12, f"{message}: the gap is {gap:.3g} on a size of {size:.3g}.")
+
+
+@contextmanager
+def may_refuse() -> Iterator[None]:
+    """For input that a plugin may decline with a clear error, but must not get wrong."""
+    try:
+        yield
+    except REFUSALS as error:
+        raise Skip(f"refused: {error}") from error

@@ -3,6 +3,7 @@
 import itertools
 from collections import deque
 from collections.abc import Generator, Iterable
+from concurrent.futures import BrokenExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
@@ -73,7 +74,12 @@ def on_joblib(tasks: Iterable[Task], jobs: int) -> Generator[tuple[int, Tally], 
     with joblib.parallel_config(backend="loky", inner_max_num_threads=1):
         parallel = joblib.Parallel(jobs, return_as="generator", batch_size=1, max_nbytes=None)
         results = parallel(joblib.delayed(work)(task) for task in tasks)
-    yield from results
+    try:
+        yield from results
+    except BrokenExecutor as error:
+        raise CrtfitError(
+            "A worker process was lost, often for want of memory. Use fewer jobs, or jobs=1 to see the cause."
+        ) from error
 
 
 def on_dask(tasks: Iterable[Task], scheduler: Any) -> Generator[tuple[int, Tally], None, None]:

@@ -22,6 +22,8 @@ class Field:
     #: Whether `cell` is the root of the cell means' covariance, so that it takes the place of the other
     #: parts' means. That lets rows be negatively correlated.
     centred: bool = False
+    #: Likewise for `unit`, and the means of each sub-cluster in each period.
+    unit_centred: bool = False
 
     def draw(self, layout: Layout, rng: np.random.Generator, mean: Array) -> Array:
         """Values (N,) about the cells' `mean` (I, J)."""
@@ -31,6 +33,9 @@ class Field:
         else:
             rows = rng.standard_normal(layout.rows)
             rows *= layout.spread(self.own) if self.own.ndim else self.own
+        if self.unit_centred:
+            visit = layout.unit * cells.shape[1] + layout.period
+            rows -= (np.bincount(visit, rows) / np.maximum(np.bincount(visit), 1))[visit]
         if self.unit is not None:
             deviates = rng.standard_normal((int(layout.units.sum()), self.unit.shape[-1]))
             rows += np.einsum("nk,nk->n", self.unit[layout.cluster, layout.period], deviates[layout.unit])
@@ -68,18 +73,28 @@ def correlated(design: Design, layout: Layout | None, others: Array, same: Array
     # A person has one row in a period, so all that is left of its variance belongs to the person.
     same = same * (1 - eye) + eye if design.cohort else same
     unit, own = same - others, 1 - np.diagonal(same, 0, 1, 2)
-    if not semidefinite(unit) or own.min() < 0:
+    if own.min() < 0:
         return None
-    parts = root(unit)[sequence] if unit.any() else None, np.sqrt(own)[sequence] if own.any() else None
-    if semidefinite(others):
-        return Field(root(others)[sequence], *parts)
+    field = Field(
+        root(others)[sequence],
+        root(unit)[sequence] if unit.any() else None,
+        np.sqrt(own)[sequence] if own.any() else None,
+    )
+    if semidefinite(others) and semidefinite(unit):
+        return field
     if layout is None:
         return None
-    # Cell means are independent of the deviations about them only if the units are alike in every cell.
-    size, seen = layout.size, layout.size > 0
-    uneven = size % design.subclusters if design.subclusters else seen * (size - layout.units[:, None])
-    if unit.any() and uneven.any():
+    # Means are independent of the deviations about them only if the units are alike in every cell.
+    size, seen, units = layout.size, layout.size > 0, layout.units[:, None]
+    if unit.any() and (size % units).any():
         return None
-    means = others[sequence] + unit[sequence] / layout.units[:, None, None]
-    means = (means + eye * (own[sequence] / np.maximum(size, 1))[:, None]) * seen[:, None] * seen[..., None]
-    return Field(root(means), *parts, centred=True) if semidefinite(means) else None
+    pairs = seen[:, None] & seen[..., None]
+    visits = (unit[sequence] + eye * (own[sequence] * units / np.maximum(size, 1))[:, None]) * pairs
+    if not semidefinite(unit):
+        if not semidefinite(visits):
+            return None
+        field = attrs.evolve(field, unit=root(visits), unit_centred=True)
+    if semidefinite(others):
+        return field
+    means = others[sequence] * pairs + visits / units[..., None]
+    return attrs.evolve(field, cell=root(means), centred=True) if semidefinite(means) else None

@@ -14,6 +14,7 @@ from crtfit._planning.covariance import Covariance
 from crtfit._planning.scenario import Scenario
 from crtfit._simulation.field import Field, correlated, root
 from crtfit._simulation.layout import Layout, covariate_shifts
+from crtfit._simulation.mixture import Mixture
 from crtfit._types import Array, Mask
 
 _TERMS = 300
@@ -22,8 +23,8 @@ _TERMS = 300
 _SLACK = 0.03
 
 
-def marginal_field(scenario: Scenario, covariance: Covariance, layout: Layout | None) -> Field:
-    """The deviates that `outcomes` turns into the scenario's."""
+def marginal_field(scenario: Scenario, covariance: Covariance, layout: Layout | None) -> Field | Mixture:
+    """The deviates that `outcomes` turns into the scenario's; failing those, a mixture that gives them."""
     design, family = scenario.design, scenario.family.name
     if family != "gaussian" and (
         covariance.dispersion != 1 if family == "binomial" else covariance.dispersion < 1
@@ -43,6 +44,9 @@ def marginal_field(scenario: Scenario, covariance: Covariance, layout: Layout | 
     series = np.ones((*seen.shape, 1)) if family == "gaussian" else _series(scenario, covariance, seen)
     latent = stated if family == "gaussian" else _invert(series, stated)
     field = correlated(design, layout, latent[0], latent[1])
+    exact = field is not None and np.abs(_correlation(series, latent) - stated)[:, pairs].max() < 1e-9
+    if not exact and (mixture := Mixture.of(scenario, covariance)) is not None:
+        return mixture
     if field is None:
         # Unequal means can leave the deviates' matrix a shade short of a covariance; take the nearest one.
         eye = np.eye(design.n_periods) * design.cohort
@@ -55,7 +59,7 @@ def marginal_field(scenario: Scenario, covariance: Covariance, layout: Layout | 
     gap = np.abs(_correlation(series, latent) - stated)[:, pairs].max()
     if field is None or gap > _SLACK * np.abs(stated).max() + 1e-9:
         raise OptionError(
-            "crtfit cannot simulate these correlations at these means and sizes: no normal deviates give them. "
+            "crtfit cannot simulate these correlations at these means and sizes. "
             "Use weaker or positive correlations, state the scenario by components=, or pass a generator."
         )
     return field

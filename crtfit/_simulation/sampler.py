@@ -20,6 +20,7 @@ from crtfit._simulation.layout import (
     fixed_layout,
     random_layout,
 )
+from crtfit._simulation.mixture import Mixture
 from crtfit._types import Array
 
 MOST_ROWS = 100_000_000
@@ -45,6 +46,8 @@ class Sampler:
     #: One for each of K independent outcomes, which `mixing` (K, K) combines if there are several.
     fields: list[Field]
     mixing: Array = attrs.Factory(lambda: np.ones((1, 1)))
+    #: In place of the fields, where no normal deviates give the correlations.
+    mixture: Mixture | None = None
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Sampler":
@@ -65,7 +68,9 @@ class Sampler:
             return cls(scenario, layout, eta, [random_effects(design, x, True) for x in parts], mixing)
         _check_range(scenario, covariance)
         if covariance.marginal:
-            return cls(scenario, layout, eta, [marginal.marginal_field(scenario, covariance, layout)])
+            if isinstance(found := marginal.marginal_field(scenario, covariance, layout), Mixture):
+                return cls(scenario, layout, eta, [], mixture=found)
+            return cls(scenario, layout, eta, [found])
         return cls(scenario, layout, eta, [random_effects(design, covariance, scenario.family.linear)])
 
     @property
@@ -83,6 +88,8 @@ class Sampler:
             return Trial(layout, covariates, self.predictor(layout, covariates) + self.mixing @ parts)
         if covariance.marginal:
             mean = self._mean(self.predictor(layout, covariates)[0])
+            if self.mixture:
+                return Trial(layout, covariates, self.mixture.draw(layout, rng, mean)[None])
             deviates = self.fields[0].draw(layout, rng, np.zeros(1))
             y = marginal.outcomes(family.name, covariance.dispersion, mean, deviates)
             return Trial(layout, covariates, y[None])

@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import socket
 import subprocess
 import sys
 
@@ -52,8 +53,13 @@ def reference():
 
 
 def test_joblib_workers_give_the_same_numbers_on_one_thread(reference):
+    def faulty(scenario, rng):
+        return 1 / 0 if rng.bit_generator.seed_seq.entropy[-1] == 150 else crtfit.simulate(scenario, rng)
+
     try:
         assert_same(crtfit.study(SCENARIOS, ANALYSES, 330, jobs=2, keep_replicates=True), reference)
+        with pytest.raises(crtfit.PluginError, match=r"scenario '1': replicate 150: .*ZeroDivisionError"):
+            crtfit.study(SMALL, {}, 200, jobs=2, generator=faulty)
     finally:
         get_reusable_executor().shutdown(wait=True)
     assert set(reference.problems()["message"]) == {"Threads: {1}"}
@@ -79,6 +85,14 @@ def test_dask_gives_the_same_numbers_though_a_worker_is_killed(reference, tmp_pa
         )
     assert killed.exists()
     assert_same(found, reference)
+
+
+def test_a_scheduler_that_does_not_answer_is_named():
+    dask = pytest.importorskip("dask")
+    with socket.socket() as deaf, dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}):
+        deaf.bind(("127.0.0.1", 0))
+        with pytest.raises(OptionError, match="Cannot reach a Dask scheduler"):
+            crtfit.study(SMALL, {}, 3, scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
 
 
 SCRIPT = """

@@ -1,5 +1,6 @@
 """Simulated trials have the means and covariances that their scenario states."""
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,8 @@ import crtfit
 from crtfit import Design, OptionError, PluginError, Scenario, simulate
 from crtfit._registry import register
 from crtfit._simulation.marginal import outcomes
+from crtfit._simulation.mixture import Mixture
+from crtfit._simulation.sampler import Sampler
 from crtfit.plugin import Generator
 
 MANY = 12_000
@@ -88,10 +91,27 @@ def test_marginal_outcomes_have_their_means_and_correlations(family, structure):
         assert_moments(sample, mean, np.where(np.eye(12), 1, r) * np.outer(sd, sd))
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson", "overdispersed"])
+def test_mixtures_have_their_means_and_correlations(family):
+    inputs, variance = FAMILIES[family]
+    correlations = {"within_period": 0.08, "between_period": 0.05, "within_subject": 0.15}
+    scenario = Scenario(COHORT, wedge(cohort=True), -0.3, correlations=correlations, **inputs)
+    sampler = attrs.evolve(Sampler.of(scenario), mixture=Mixture.of(scenario, scenario.covariance), fields=[])
+    r = np.where(np.eye(12), 1, 0.05 + 0.03 * SAME_PERIOD + 0.1 * SAME_PERSON)
+    for sample, x in zip(sampler.draw(np.random.default_rng(1)).y.reshape(2, MANY, 12), DOSE, strict=True):
+        mean = scenario.family.link.inverse(scenario.baseline[PERIOD, 0] - 0.3 * x)
+        assert_moments(sample, mean, r * np.sqrt(np.outer(variance(mean), variance(mean))))
+
+
 @pytest.mark.parametrize("sampling", [{"size": 1000}, {"size": 30, "size_cv": 0.8}])
-def test_a_binary_wedge_with_large_or_unequal_clusters_can_be_drawn(sampling):
-    design, formula = Design.stepped_wedge(8, 4, **sampling), "y ~ period + trt | exch(cluster, period)"
-    scenario = Scenario(formula, design, -1.0, "binomial", prevalence=0.3, correlations={"icc": 0.05})
+@pytest.mark.parametrize("structure", [("exch", None), ("decay", 0.99)])
+def test_a_binary_wedge_with_large_or_unequal_clusters_can_be_drawn(sampling, structure):
+    design = Design.stepped_wedge(8, 4, **sampling)
+    formula, correlations = (
+        f"y ~ period + trt | {structure[0]}(cluster, period)",
+        {"icc": 0.05, "cac": structure[1]},
+    )
+    scenario = Scenario(formula, design, -1.0, "binomial", prevalence=0.3, correlations=correlations)
     assert set(simulate(scenario)["y"]) == {0, 1}
 
 

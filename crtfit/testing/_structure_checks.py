@@ -104,7 +104,7 @@ def planning(subject: Subject) -> None:
         found = attrs.evolve(subject, options={"estimator": estimator, "variance": "model"}).base
         inputs = {"correlations": found.correlations, "sd": found.dispersion**0.5}
         inputs = {"components": found.components} if estimator == "lmm" else inputs
-        scenario = Scenario(found.formula, subject.trial.design, 0.3, **inputs)  # type: ignore[arg-type]
+        scenario = Scenario(found.formula, subject.trial.design, 0.3, **inputs)
         message = f"power and {estimator} have different standard errors"
         require_close(power(scenario).std_error, found.bse["trt"], subject.tolerance, message)
         if estimator == "lmm":

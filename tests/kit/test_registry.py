@@ -13,6 +13,7 @@ from crtfit._cli import main
 from crtfit.plugin import DfRule, Estimator, Generator, Variance, hookimpl
 from crtfit.testing import Trial, assert_equivalent
 from tests.kit.third_party import OLS, Gaussian, altered, structure
+from tests.support.shared import ROOT
 
 TRIAL = Trial(clusters=20)
 SOUND = """
@@ -118,7 +119,9 @@ def test_replace_hides_until_it_is_undone():
 @pytest.mark.parametrize("replace", [False, True])
 @pytest.mark.parametrize("plugin", [times(2, "md"), Variance("mine", np.eye, aliases="MD")])
 def test_an_installed_name_cannot_be_taken(plugin, replace):
-    with pytest.raises(crtfit.PluginError, match=r"'md' is claimed by .*'crtfit_sandwich' and 'register\(ols"):
+    with pytest.raises(
+        crtfit.PluginError, match=r"'md' is claimed by .*'crtfit_sandwich' and 'register\(ols"
+    ):
         crtfit.register(OLS, plugin, replace=replace)
     assert not _registry.registered()
     assert TRIAL.fit(variance="MD").variance == "CR3"
@@ -202,3 +205,8 @@ def test_registered_plugins_reach_a_studys_workers_and_leave_them():
     here, there, again = run(1, 1), run(1, 2), run(4, 2)
     assert here.equals(there)
     assert list(again["mean_se"] / there["mean_se"]) == pytest.approx([2, 1])
+
+
+def test_the_reference_names_every_export():
+    page = (ROOT / "docs/plugins/reference.md").read_text("utf-8")
+    assert [x for x in [*crtfit.plugin.__all__, *crtfit.testing.__all__] if f"`{x}" not in page] == []

@@ -9,9 +9,11 @@ from scipy import optimize, special, stats
 
 import crtfit
 from crtfit.plugin import Parameter, Structure, starting_values
+from crtfit.testing import trials
 from crtfit_glmm import glmm, pql
 from crtfit_glmm.laplace import Laplace
 from tests.support.trials import parallel, wedge
+from tests.theory.conditions import part_somewhere
 
 pytestmark = pytest.mark.filterwarnings("ignore::crtfit.CrtfitWarning")
 
@@ -154,14 +156,22 @@ def test_predicted_effects_are_hendersons(term, outcome, estimator):
 
 @given(seeds, terms, st.booleans())
 def test_gaussian_pql_is_lmm(seed, term, reml):
+    """For a Gaussian outcome and the identity link, PQL is exact. Xia et al., below equation 2."""
     formula, data = f"y ~ period + trt + age | {term}", trial(seed)
     linear, quasi = (crtfit.fit(formula, data, estimator=name, reml=reml) for name in ("lmm", "pql"))
     np.testing.assert_allclose([quasi.params, quasi.bse], [linear.params, linear.bse], rtol=1e-10)
     np.testing.assert_equal(quasi.components, linear.components)
 
 
+def test_pql_is_not_the_likelihoods_answer_for_a_binary_outcome():
+    part_somewhere(
+        trials(family="binomial", icc=0.4), lambda x: [x.fit(estimator=name) for name in ("pql", "glmm")]
+    )
+
+
 @given(seeds, terms, st.sampled_from(["pql", "glmm"]))
 def test_counts_with_trials_are_the_expanded_rows(seed, term, estimator):
+    """A binomial count is its Bernoulli rows, up to the likelihood's constant. Xia et al., Table 1."""
     rows = wedge(12, 3, 24, seed=seed, cohort=True).assign(person=lambda x: x.person % 3)
     keys = ["cluster", "period", "person", "trt", "sex"]
     counts = rows.groupby(keys, as_index=False).agg(event=("event", "sum"), n=("event", "size"))

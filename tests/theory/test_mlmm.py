@@ -7,10 +7,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import crtfit
+from crtfit.testing import assert_equivalent, trials
 from crtfit_mlmm.cells import make_cells
 from crtfit_mlmm.em import Free, em_step, maximise, newton_step, start
 from tests.mlmm.endpoints import Dense, formula, trial
+from tests.theory.conditions import part_somewhere
 
+pytestmark = pytest.mark.filterwarnings("ignore:Few clusters")
 seeds = st.integers(0, 10_000)
 betweens = st.sampled_from([0.0, 0.1, 0.4, 3.0])
 gaps = st.sampled_from([0.0, 0.25])
@@ -18,6 +21,7 @@ gaps = st.sampled_from([0.0, 0.25])
 
 @given(seeds, st.integers(1, 3), betweens, gaps, st.sampled_from([Free(), Free(False), Free(True, False)]))
 def test_em_never_lowers_the_likelihood(seed, k, between, missing, free):
+    """No step of EM, or of its acceleration, lowers the likelihood. Yang et al., Web Appendix A."""
     data = trial(10, 10, k, seed=seed, between=between, missing=missing)
     cells = make_cells(crtfit.fit(formula(k), data).frame)
     found = start(cells, *np.random.default_rng(seed).normal(size=(2, k, k)))
@@ -31,6 +35,7 @@ def test_em_never_lowers_the_likelihood(seed, k, between, missing, free):
 
 @given(seeds, st.integers(2, 4), betweens, gaps)
 def test_the_fit_is_a_maximum_that_em_cannot_improve(seed, k, between, missing):
+    """The fit is a local maximum and a fixed point of EM. Yang et al., Web Appendix A."""
     data = trial(12, 12, k, seed=seed, between=between, missing=missing)
     fit = crtfit.fit(formula(k), data)
     assert fit.converged
@@ -49,6 +54,7 @@ def test_the_fit_is_a_maximum_that_em_cannot_improve(seed, k, between, missing):
 
 @given(seeds, betweens, gaps)
 def test_one_outcome_equals_lmm_by_maximum_likelihood(seed, between, missing):
+    """With K = 1 the model is the exchangeable linear mixed model, by ML. By definition."""
     data = trial(12, 8, 1, seed=seed, between=between, missing=missing)
     ours = crtfit.fit(formula(1), data, estimator="mlmm")
     theirs = crtfit.fit(formula(1), data, reml=False, variance="model")
@@ -63,9 +69,53 @@ def test_one_outcome_equals_lmm_by_maximum_likelihood(seed, between, missing):
 
 @given(seeds, betweens)
 def test_the_likelihood_is_unchanged_by_rotating_complete_outcomes(seed, between):
+    """An orthogonal mix of the outcomes rotates the components and keeps the likelihood. An invariance."""
     data, names = trial(seed=seed, between=between), ["y1", "y2", "y3"]
     rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
     rotated = data.assign(**dict(zip(names, rotation @ data[names].to_numpy().T, strict=True)))
     one, two = crtfit.fit(formula(), data), crtfit.fit(formula(), rotated)
     assert two.llf == pytest.approx(one.llf, abs=1e-7)
     assert_allclose(two.components["cluster"], rotation @ one.components["cluster"] @ rotation.T, atol=1e-3)
+
+
+def test_one_outcome_is_not_lmm_by_reml():
+    part_somewhere(trials(), lambda x: (x.fit(estimator="mlmm"), x.fit(variance="model")))
+
+
+def endpoints(equal_sizes):
+    return trials(
+        periods=1,
+        equal_sizes=equal_sizes,
+        covariates="none",
+        clusters=st.integers(8, 20),
+        outcomes=st.integers(2, 3),
+    )
+
+
+def at_random_components(example, seed):
+    roots = np.random.default_rng(seed).normal(size=(2, example.outcomes, example.outcomes + 2))
+    return example.fit(fixed=dict(zip(["cluster", "residual"], roots @ roots.mT, strict=True)))
+
+
+@given(endpoints(True), seeds)
+def test_the_gls_effect_is_free_of_the_iccs(example, seed):
+    """With equal sizes it is the difference in means, whatever the ICCs. Yang et al., Theorem 1."""
+    fit, means = (
+        at_random_components(example, seed),
+        example.data.groupby("trt")[example.outcome_names].mean(),
+    )
+    assert_equivalent(fit, example.fit(), compare="params")
+    assert_allclose(fit.params.filter(like="~trt"), means.loc[1] - means.loc[0], atol=1e-9)
+
+
+def test_the_gls_effect_depends_on_the_iccs_when_sizes_differ():
+    part_somewhere(endpoints(False), lambda x: (at_random_components(x, 1), x.fit()), compare="params")
+
+
+@given(endpoints(True), seeds)
+def test_the_covariance_of_the_effects(example, seed):
+    """With equal sizes it is (Σ_e + m Σ_φ)/(m I π(1 − π)). Yang et al., Theorem 1."""
+    fit, share, m = at_random_components(example, seed), example.design.treatment.mean(), example.size
+    total = fit.components["residual"] + m * fit.components["cluster"]
+    found = fit.cov_params().filter(like="~trt").filter(like="~trt", axis=0)
+    assert_allclose(found, total / (m * example.clusters * share * (1 - share)), atol=1e-9)

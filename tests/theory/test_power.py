@@ -9,10 +9,12 @@ from scipy.special import expit, logit
 
 import crtfit
 from crtfit import Design, Scenario
+from crtfit.testing import designs, scenarios, trials
+from tests.theory.conditions import fails_somewhere
 
 NEX = "y ~ period + trt | nex(cluster, period)"
 # The designs are tiny so that the person-level matrices are.
-pytestmark = pytest.mark.filterwarnings("ignore:One condition expects only")
+pytestmark = pytest.mark.filterwarnings("ignore:One condition expects only", "ignore:Few clusters")
 seeds = st.integers(0, 10_000)
 
 
@@ -35,12 +37,10 @@ def same(values):
     return np.equal.outer(values, values)
 
 
-@given(st.integers(2, 6), st.integers(1, 4), st.integers(1, 500), st.floats(0, 0.5), st.floats(0.1, 5))
-def test_hussey_and_hughes(sequences, each, size, tau2, sigma2):
-    design = Design.stepped_wedge(sequences * each, sequences, size)
+def is_hussey_and_hughes(design, tau2=0.1, sigma2=1.0):
     formula, x = "y ~ period + trt | exch(cluster, period)", design.treatment
     scenario = Scenario(formula, design, 0.2, components={"cluster": tau2, "residual": sigma2})
-    (i, t), s2 = x.shape, sigma2 / size
+    (i, t), s2 = x.shape, sigma2 / design.mean_size
     u, w, v = x.sum(), (x.sum(axis=0) ** 2).sum(), (x.sum(axis=1) ** 2).sum()
     variance = i * s2 * (s2 + t * tau2) / ((i * u - w) * s2 + (u**2 + i * t * u - t * w - i * v) * tau2)
     result, shift, z = crtfit.power(scenario, df="normal"), 0.2 / variance**0.5, stats.norm.isf(0.025)
@@ -48,10 +48,32 @@ def test_hussey_and_hughes(sequences, each, size, tau2, sigma2):
     assert result.power == pytest.approx(stats.norm.cdf(shift - z) + stats.norm.cdf(-shift - z))
 
 
+@given(designs(periods=st.integers(2, 7), equal_sizes=True), st.floats(0, 0.5), st.floats(0.1, 5))
+def test_hussey_and_hughes(design, tau2, sigma2):
+    """The effect's variance under `exch` and equal sizes has a closed form. Hussey and Hughes 2007."""
+    is_hussey_and_hughes(design, tau2, sigma2)
+
+
+def test_it_is_not_hussey_and_hughes_with_unequal_sizes():
+    fails_somewhere(designs(clusters=6, periods=3, equal_sizes=False), is_hussey_and_hughes)
+
+
+@given(trials(periods=st.integers(2, 5), cohort=None, covariates="none"), st.sampled_from(["nex", "decay"]))
+def test_power_has_the_standard_error_of_the_fit(trial, structure):
+    """For a Gaussian outcome the PQL variance is exact: that of GLS. Xia et al., below equation 2."""
+    components = {"cluster_period": trial.icc, "cluster" if structure == "nex" else "decay": trial.cac}
+    components |= {"slope": 0.1, "residual": 0.7} | ({"nested": 0.4} if trial.cohort else {})
+    term = f"{structure} + slope(trt){' + nested(person)' * trial.cohort}"
+    fit = trial.fit(term, fixed=components, variance="model")
+    scenario = Scenario(fit.formula, trial.design, 0.3, components=components)
+    assert crtfit.power(scenario).std_error == pytest.approx(fit.bse["trt"])
+
+
 @given(
     seeds, st.sampled_from([{"cohort": True}, {"subclusters": 2}]), st.sampled_from(["gaussian", "binomial"])
 )
 def test_cells_and_people_agree_in_a_mixed_model(seed, sampling, family):
+    """var(β) = (Σ X′V⁻¹X)⁻¹ with V = W + ZDZ′ at random effects of zero, and its power. Xia et al., equation 2."""
     rng = np.random.default_rng(seed)
     design, (a, b, c, d), baseline = (
         random_design(rng, **sampling),
@@ -85,6 +107,7 @@ def test_cells_and_people_agree_in_a_mixed_model(seed, sampling, family):
     seeds, st.sampled_from([{"cohort": True}, {"subclusters": 2}]), st.sampled_from([None, "ind", "nested"])
 )
 def test_cells_and_people_agree_under_any_working_correlation(seed, sampling, working):
+    """The sandwich from cells is that from people, under any working correlation. Tian et al., Theorem 2.1."""
     rng = np.random.default_rng(seed)
     design, risk = random_design(rng, **sampling), rng.uniform(0.2, 0.5, 4)
     formula, values = "y ~ period + trt | decay(cluster, period) + nested(u)", {"icc": 0.1, "cac": 0.6}
@@ -115,6 +138,7 @@ def test_cells_and_people_agree_under_any_working_correlation(seed, sampling, wo
 
 @given(st.floats(0, 0.3), st.floats(0, 1), st.integers(2, 60))
 def test_a_working_correlation_tends_to_the_mean_over_pairs(icc, cac, size):
+    """A wrong working correlation is never more efficient than the true one. Tian et al., Web Appendix E."""
     scenario = Scenario(
         NEX, Design.stepped_wedge(9, 3, size), 0.3, correlations={"icc": icc, "cac": cac}, sd=1
     )
@@ -128,6 +152,7 @@ def test_a_working_correlation_tends_to_the_mean_over_pairs(icc, cac, size):
 
 @given(st.integers(1, 3), st.integers(1, 3))
 def test_an_exposure_time_average(one, other):
+    """The variance of an average over exposure times is that of its GLS contrast. By definition."""
     design, (first, last) = Design.stepped_wedge(6, 3, 10), sorted((one, other))
     formula, effects = "y ~ period + exposure_time(trt) | exch(cluster, period)", np.array([0.1, 0.3, 0.8])
     scenario = Scenario(
@@ -142,6 +167,7 @@ def test_an_exposure_time_average(one, other):
 
 @given(st.floats(0.02, 2), st.floats(0.001, 0.5), st.integers(5, 2000))
 def test_size_cv_averages_the_information_over_gamma_sizes(cv, icc, size):
+    """Information averages over sizes; under independence the design effect is 1 + ((1 + CV²) m − 1) ρ. Textbook."""
     design = Design.parallel(20, size, size_cv=cv)
     scenario = Scenario("y ~ trt | exch(cluster)", design, 0.3, correlations={"icc": icc}, sd=1)
     sizes = stats.gamma(cv**-2 + 1, scale=size * cv**2)
@@ -156,6 +182,7 @@ def test_size_cv_averages_the_information_over_gamma_sizes(cv, icc, size):
 
 @given(seeds, st.floats(-8, 8))
 def test_power_ignores_the_units(seed, exponent):
+    """Power depends on a Gaussian outcome only through the standardised effect. An invariance."""
     design, unit = random_design(np.random.default_rng(seed), size_cv=0.4), 10**exponent
     variances = {"cluster": 0.05 * unit**2, "cluster_period": 0.05 * unit**2, "residual": 0.9 * unit**2}
     scaled = crtfit.power(Scenario(NEX, design, 0.8 * unit, baseline=1e3 * unit, components=variances))
@@ -163,14 +190,13 @@ def test_power_ignores_the_units(seed, exponent):
     assert (scaled.power, scaled.power_cr3) == pytest.approx((plain.power, plain.power_cr3))
 
 
-@given(seeds, st.floats(0.001, 0.3), st.sampled_from([None, "normal", 2.5]), st.booleans())
-def test_power_at_no_effect_is_alpha(seed, alpha, df, marginal):
-    model = (
-        {"correlations": {"icc": 0.1, "cac": 0.5}}
-        if marginal
-        else {"components": {"cluster": 1, "cluster_period": 0}}
-    )
-    scenario = Scenario(NEX, random_design(np.random.default_rng(seed)), 0, "poisson", rate=2, **model)
+@given(
+    scenarios(designs(cohort=None), family=None, effect=0),
+    st.floats(0.001, 0.3),
+    st.sampled_from([None, "normal", 2.5]),
+)
+def test_power_at_no_effect_is_alpha(scenario, alpha, df):
+    """At no effect, power is the level; with CR3 it is less. Xia et al., the power formula."""
     result = crtfit.power(scenario, alpha, df)
     assert result.power == pytest.approx(alpha)
     assert result.power_cr3 < alpha
@@ -183,6 +209,7 @@ def test_power_at_no_effect_is_alpha(seed, alpha, df, marginal):
     st.sampled_from(["clusters", "size", "effect"]),
 )
 def test_sample_size_is_the_smallest_that_reaches_the_target(target, effect, variance, unknown):
+    """One step fewer falls short of the target. By definition."""
     design, components = (
         Design.stepped_wedge(24, 3, 30, size_cv=0.3),
         {"cluster": 0.1, "cluster_period": 0.01},

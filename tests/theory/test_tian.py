@@ -1,7 +1,6 @@
 """Tian et al. (2022): the nex inverse, the three-period closed forms and the published efficiencies."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,9 +8,11 @@ from scipy.special import expit, logit
 
 import crtfit
 from crtfit import Design, Scenario
+from crtfit.testing import designs, trials
+from tests.theory.conditions import fails_somewhere
 
 # The designs are tiny so that the person-level matrices are.
-pytestmark = pytest.mark.filterwarnings("ignore:One condition expects only")
+pytestmark = pytest.mark.filterwarnings("ignore:One condition expects only", "ignore:Few clusters")
 seeds = st.integers(0, 10_000)
 
 
@@ -22,10 +23,9 @@ def binary(design, structure="nex", icc=0.05, cac=0.5, prevalence=0.3):
     )
 
 
-@given(seeds, st.floats(0, 0.3), st.floats(0, 1))
-def test_the_nex_inverse(seed, a0, cac):
-    """Equation (1) inverts R, and gives the variance that `power` finds from cells."""
-    design = Design.stepped_wedge(6, 3, np.random.default_rng(seed).integers(1, 7, (6, 4)))
+@given(designs(periods=4, size=st.integers(3, 5)), st.floats(0, 0.3), st.floats(0, 1))
+def test_the_nex_inverse(design, a0, cac):
+    """Equation 1 inverts R at any sizes, and gives the variance of `power`. Tian et al., Web Appendix A."""
     a1, information = a0 * cac, 0
     for treatment, n in zip(design.treatment, design.size.astype(int), strict=True):
         period, psi = np.repeat(np.arange(4), n), 1 + (n - 1) * a0 - n * a1
@@ -40,22 +40,28 @@ def test_the_nex_inverse(seed, a0, cac):
     assert found**2 == pytest.approx(np.linalg.inv(information)[-1, -1])
 
 
-@given(seeds)
-def test_the_three_period_estimate_uses_the_middle_period_alone(seed):
-    treatment = Design.stepped_wedge(8, 2).treatment
-    events, (cluster, period) = np.random.default_rng(seed).integers(5, 25, (8, 3)), np.indices((8, 3))
-    columns = {"cluster": cluster, "period": period, "trt": treatment, "y": events}
-    data = pd.DataFrame({name: x.ravel() for name, x in columns.items()}).assign(n=30)
-    fit = crtfit.fit("y ~ period + trt | ind(cluster, period)", data, family="binomial", trials="n")
-    early, middle = treatment[:, 1] == 1, events[:, 1] / 30
-    assert fit.params["trt"] == pytest.approx(
-        logit(middle[early].mean()) - logit(middle[~early].mean()), abs=1e-7
-    )
+def uses_the_middle_period_alone(trial):
+    fit, middle = trial.fit("ind", estimator="gee"), trial.data.query("period == 2")
+    means = middle.groupby(["trt", "cluster"])["y"].mean().groupby("trt").mean().to_numpy()
+    control, treated = fit.frame.family.link.apply(means)
+    assert fit.params["trt"] == pytest.approx(treated - control, abs=1e-6)
+
+
+@given(trials(layout="stepped_wedge", periods=3, equal_sizes=True, covariates="none", family=None))
+def test_the_three_period_estimate_uses_the_middle_period_alone(trial):
+    """Under independence and equal sizes, δ contrasts the arms' middle cells. Tian et al., Theorem 3.1."""
+    uses_the_middle_period_alone(trial)
+
+
+@pytest.mark.parametrize(("periods", "equal_sizes"), [(3, False), (4, True)])
+def test_the_closed_form_fails_with_unequal_sizes_or_four_periods(periods, equal_sizes):
+    dropped = trials(layout="stepped_wedge", periods=periods, equal_sizes=equal_sizes, covariates="none")
+    fails_somewhere(dropped, uses_the_middle_period_alone)
 
 
 @given(seeds, st.floats(0, 0.3), st.floats(0, 1), st.sampled_from(["nex", "decay"]))
 def test_the_three_period_variance(seed, a0, cac, structure):
-    """Equation (3), whose cross term is misprinted: it is −2 b₁ b e₁."""
+    """Its variance is free of the CAC. Tian et al., Theorem 3.1, equation 3; the cross term is −2 b₁ b e₁."""
     design = Design.stepped_wedge([3, 5], 2, np.random.default_rng(seed).integers(1, 200, (8, 3)))
     x, n = design.treatment[:, 1], design.size[:, 1]
     mean = expit(logit(0.3) + np.log(0.35) * x)
@@ -90,6 +96,7 @@ def test_the_published_efficiencies(structure, cv, true, independence):
 
 @given(st.integers(3, 9), st.floats(0.01, 0.2), st.floats(0, 1), st.floats(0.1, 1.2))
 def test_girlings_approximation(j, a0, cac, cv):
+    """Girling's second-order efficiency has a closed form in a stepped wedge. Tian et al., Web Appendix F."""
     a, b = (1 - 2 / (j * (j - 1))) / 12, (1 - 2 / j) / 12
     x = np.array([1 - cac, 1 + (j - 1) * cac]) * 50 * a0 / (1 - a0)
     v, psi = (1 + x[0]) / (1 + x[1]), 1 - x * cv**2 / (1 + x) ** 2

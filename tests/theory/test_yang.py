@@ -10,6 +10,7 @@ from scipy import stats
 
 import crtfit
 from crtfit import Design, Scenario
+from tests.theory.conditions import fails_somewhere
 
 #: Web Table 2: clusters and power at mean sizes of 60 and 80. Lines run over effects and CV, and the groups
 #: within a line over κ and ρ₂.
@@ -52,6 +53,7 @@ def test_web_table_2():
 
 @given(seeds, st.floats(0, 0.6), st.sampled_from(["second_order", "fourth_order"]))
 def test_the_corrections_match_their_matrix_forms(seed, cv, order):
+    """The second- and fourth-order covariances under unequal sizes. Yang et al., Web Appendix E, reordered."""
     rng = np.random.default_rng(seed)
     scenario = trial(icc=rng.uniform(0.03, 0.2, 3), sd=rng.uniform(0.5, 2, 3), cv=cv)
     phi, e, eye = scenario.covariance.cluster, scenario.covariance.residual, np.eye(3)
@@ -69,6 +71,7 @@ def test_the_corrections_match_their_matrix_forms(seed, cv, order):
 
 @given(seeds)
 def test_stated_unequal_sizes_are_exact(seed):
+    """Each arm's information is Σ (Σ_φ + Σ_e/m)⁻¹. Yang et al., Web Appendix E."""
     sizes = np.random.default_rng(seed).integers(2, 80, 16)
     scenario = trial(icc=[0.05, 0.1, 0.2], sd=[1, 2, 3], size=sizes)
     phi, e = scenario.covariance.cluster, scenario.covariance.residual
@@ -89,6 +92,7 @@ def test_intersection_union_against_simulated_statistics():
 
 @given(seeds, st.sampled_from(TESTS), st.integers(0, 2))
 def test_a_larger_icc_of_one_endpoint_never_adds_power(seed, test, k):
+    """With equal sizes, for all three tests. Yang et al., Theorems 2, S2 and 3."""
     rng = np.random.default_rng(seed)
     icc, common = (
         rng.uniform(0.03, 0.1, 3),
@@ -102,7 +106,7 @@ def test_a_larger_icc_of_one_endpoint_never_adds_power(seed, test, k):
 
 @given(seeds, st.sampled_from([{"between": 0.05}, {"within": 0.6}]))
 def test_correlation_between_endpoints(seed, larger):
-    """It costs the omnibus test at equal standardised effects, and helps the other two."""
+    """It costs the omnibus test at equal standardised effects, and helps the others. Yang, Theorems 2, S2, 3."""
     rng = np.random.default_rng(seed)
     effect, sd, icc = rng.uniform(0.3, 0.7, 3), rng.uniform(0.7, 1.5, 3), rng.uniform(0.06, 0.15, 3)
     for test, sign, inputs in (
@@ -119,6 +123,7 @@ def test_correlation_between_endpoints(seed, larger):
     st.sampled_from(["exact", "second_order", "fourth_order"]),
 )
 def test_power_ignores_each_outcomes_units(seed, test, unequal):
+    """Rescaling one endpoint changes no power; the printed order of factors breaks this. Yang, Web Appendix E."""
     units, effect = 10 ** np.random.default_rng(seed).uniform(-6, 6, 3), np.array([0.3, 0.5, 0.7])
     scaled, plain = (
         crtfit.power(trial(effect * sd, [0.03, 0.1, 0.2], sd=sd, cv=0.5), test=test, unequal=unequal)
@@ -129,6 +134,7 @@ def test_power_ignores_each_outcomes_units(seed, test, unequal):
 
 @given(st.floats(0.005, 0.2), st.floats(0, 5), st.sampled_from([None, "normal"]))
 def test_the_size_of_each_test(alpha, other, df):
+    """The F tests have size α, and intersection–union at most α. Yang et al., Web Appendices C and D."""
     options = {"alpha": alpha, "df": df}
     assert power(trial(0.0), "omnibus", **options) == pytest.approx(alpha)
     assert power(trial(other), "homogeneity", **options) == pytest.approx(alpha)
@@ -148,3 +154,11 @@ def test_cr3_makes_the_omnibus_statistic_hotellings():
 def test_the_fourth_order_is_refused_where_it_diverges():
     with pytest.raises(crtfit.ModelError, match="not positive definite"):
         crtfit.power(trial(cv=1.25, size=60), unequal="fourth_order")
+
+
+def test_correlation_can_help_the_omnibus_test_when_standardised_effects_differ():
+    def costs(seed):
+        effect = np.random.default_rng(seed).uniform(0, 0.7, 3)
+        assert power(trial(effect, between=0.05), "omnibus") <= power(trial(effect), "omnibus")
+
+    fails_somewhere(seeds, costs)

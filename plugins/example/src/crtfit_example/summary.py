@@ -19,7 +19,7 @@ def fit(frame: ModelFrame) -> Estimate:
     residual, df = y - x @ params, len(x) - len(params)
     if df < 1 or np.abs(residual).max() <= 1e-14 * np.abs(y).max():
         raise ModelError("The model fits the summaries exactly, so it has no errors. Use fewer covariates.")
-    variance = residual @ residual / df
+    variance = float(residual @ residual) / df
     return Estimate(
         params,
         scores=x * residual[:, None] / variance,

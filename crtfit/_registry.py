@@ -1,161 +1,15 @@
-"""Find plugins through the `crtfit` entry points, and look up what they offer by name."""
+"""The plugins in use: those installed under the `crtfit` entry points, and those added by `register`."""
 
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cache
-from importlib.metadata import entry_points
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import attrs
-import numpy as np
-import pluggy
 
-from crtfit import _hooks
-from crtfit._contracts import DfRule, Estimator, Generator, Variance
-from crtfit._errors import CrtfitError, OptionError, PluginError, listing, unknown, warn
+from crtfit._catalogue import Registry, names_of, try_structure
+from crtfit._errors import PluginError, warn
 from crtfit._structures.base import Structure
-
-T = TypeVar("T")
-
-
-def _names(item: Any) -> tuple[str, ...]:
-    return item.name, *getattr(item, "aliases", ())
-
-
-def _try_structure(structure: Structure) -> None:
-    """A structure is called deep inside other plugins, where its faults would be taken for theirs."""
-    periods = 4 if structure.needs_period else 1
-    try:
-        theta = np.array([[p.start for p in structure.parameters(periods)]] * 2, dtype=float)
-        shapes = [np.shape(structure.matrix(x, periods)) for x in (theta[0], theta)]
-    except CrtfitError:
-        # It may decline this number of periods.
-        return
-    except Exception as error:
-        raise PluginError(
-            f"The structure {structure.name!r} failed on its starting values, alone or stacked: {error!r}."
-        ) from error
-    if shapes != (wanted := [(periods, periods), (2, periods, periods)]):
-        raise PluginError(
-            f"The structure {structure.name!r} returned matrices of shapes {listing(shapes)} for one θ and a stack "
-            f"of two, not {listing(wanted)}. Index θ as theta[..., k]."
-        )
-
-
-@attrs.define
-class Catalogue(Generic[T]):
-    """All the objects of one kind. Names ignore case."""
-
-    kind: str
-    hook: str
-    contract: type
-    failures: dict[str, str]
-    claims: dict[str, list[tuple[str, Any]]] = attrs.Factory(dict)
-
-    def takes(self, item: object) -> bool:
-        described = isinstance(getattr(item, "name", None), str) and hasattr(item, "description")
-        return isinstance(item, self.contract) and described
-
-    def add(self, plugin: str, item: Any) -> None:
-        for name in _names(item):
-            self.claims.setdefault(name.casefold(), []).append((plugin, item))
-
-    def __getitem__(self, name: object) -> T:
-        claims = self.claims.get(name.casefold()) if isinstance(name, str) else None
-        if claims is None:
-            names = [x for _, item in self.entries() for x in _names(item)]
-            raise OptionError(
-                " ".join([unknown(self.kind, name, dict.fromkeys(names)), *self.failures.values()])
-            )
-        if len(claims) > 1:
-            raise PluginError(self._clash(str(name)))
-        return claims[0][1]
-
-    def __iter__(self) -> Iterator[T]:
-        return (item for _, item in self.entries())
-
-    def entries(self) -> list[tuple[str, Any]]:
-        """Each object once, with the name of its plugin."""
-        return list({id(claim[1]): claim for claims in self.claims.values() for claim in claims}.values())
-
-    def clashes(self) -> list[str]:
-        return [self._clash(name) for name, claims in self.claims.items() if len(claims) > 1]
-
-    def _clash(self, name: str) -> str:
-        plugins = listing(repr(plugin) for plugin, _ in self.claims[name.casefold()])
-        return f"The {self.kind} name {name!r} is claimed by the plugins {plugins}. Rename or remove one."
-
-
-class Registry:
-    """A plugin that cannot be loaded is recorded in `failures`, and the rest stay usable."""
-
-    def __init__(self) -> None:
-        self.failures: dict[str, str] = {}
-        self.estimators = Catalogue[Estimator]("estimator", "crtfit_estimators", Estimator, self.failures)
-        self.variances = Catalogue[Variance]("variance", "crtfit_variances", Variance, self.failures)
-        self.df_rules = Catalogue[DfRule]("df rule", "crtfit_df_rules", DfRule, self.failures)
-        self.structures = Catalogue[Structure]("structure", "crtfit_structures", Structure, self.failures)
-        self.generators = Catalogue[Generator]("generator", "crtfit_generators", Generator, self.failures)
-        self.catalogues: list[Catalogue[Any]] = [
-            self.estimators,
-            self.variances,
-            self.df_rules,
-            self.structures,
-            self.generators,
-        ]
-
-    def load_entry_points(self) -> None:
-        for point in sorted(entry_points(group="crtfit"), key=lambda point: point.value):
-            try:
-                self.add(point.value, self.offers(point.value, point.load()))
-            except PluginError as error:
-                self.failures[point.value] = str(error)
-            except (Exception, SystemExit) as error:
-                self.failures[point.value] = f"The plugin {point.value!r} failed to load: {error!r}."
-
-    def offers(self, name: str, plugin: object) -> list[Any]:
-        """The objects that a plugin's hooks return, checked against the contract."""
-        version = getattr(plugin, "crtfit_contract", None)
-        if version != _hooks.CONTRACT:
-            raise PluginError(
-                f"The plugin {name!r} declares crtfit_contract = {version!r}; "
-                f"this release supports crtfit_contract = {_hooks.CONTRACT}."
-            )
-        # One manager a plugin, so that a fault is laid at the right door and leaves no trace.
-        manager = pluggy.PluginManager("crtfit")
-        manager.add_hookspecs(_hooks)
-        try:
-            manager.register(plugin, name)
-            manager.check_pending()
-            offers = [
-                (x, item)
-                for x in self.catalogues
-                for items in getattr(manager.hook, x.hook)()
-                for item in items
-            ]
-        except Exception as error:
-            raise PluginError(f"The plugin {name!r} failed to register: {error!r}.") from error
-        if not any(getattr(manager.hook, x.hook).get_hookimpls() for x in self.catalogues):
-            raise PluginError(
-                f"The plugin {name!r} has no hook. Define {listing((x.hook for x in self.catalogues), 'or')}, "
-                "and mark it with @crtfit.plugin.hookimpl."
-            )
-        for catalogue, item in offers:
-            if isinstance(item, Structure) and catalogue.takes(item):
-                _try_structure(item)
-            if not catalogue.takes(item):
-                raise PluginError(
-                    f"The plugin {name!r} must return named {catalogue.contract.__name__} objects "
-                    f"from {catalogue.hook}, not {type(item).__name__}."
-                )
-        return [item for _, item in offers]
-
-    def add(self, plugin: str, items: list[Any]) -> None:
-        for item in items:
-            next(catalogue for catalogue in self.catalogues if catalogue.takes(item)).add(plugin, item)
-
-    def problems(self) -> list[str]:
-        return [*self.failures.values(), *(clash for x in self.catalogues for clash in x.clashes())]
 
 
 @cache
@@ -195,7 +49,9 @@ def _showing(kinds: Registry) -> dict[str, _Entry]:
     """`_registered` without the objects that later ones have replaced."""
 
     def keys(item: Any) -> set[tuple[str, str]]:
-        return {(x.kind, name.casefold()) for x in kinds.catalogues if x.takes(item) for name in _names(item)}
+        return {
+            (x.kind, name.casefold()) for x in kinds.catalogues if x.takes(item) for name in names_of(item)
+        }
 
     showing: dict[str, _Entry] = {}
     hidden: set[tuple[str, str]] = set()
@@ -236,7 +92,7 @@ def register(*plugins: Any, replace: bool = False) -> Registration:
     for plugin in plugins:
         if any(catalogue.takes(plugin) for catalogue in current.catalogues):
             if isinstance(plugin, Structure):
-                _try_structure(plugin)
+                try_structure(plugin)
             items.append(plugin)
         elif any(hasattr(plugin, catalogue.hook) for catalogue in current.catalogues):
             items += current.offers(getattr(plugin, "__name__", type(plugin).__name__), plugin)
@@ -246,6 +102,8 @@ def register(*plugins: Any, replace: bool = False) -> Registration:
                 "Structure with a name and a description, or a module with crtfit's hooks."
             )
     before, names, token = dict(_registered), tuple(item.name for item in items), uuid.uuid4().hex
+    # A script that registers its plugin goes on working once that very object is installed.
+    items = [x for x in items if not any(x is old for kind in _installed().catalogues for old in kind)]
     adopt(before | {token: _Entry(f"register({', '.join(names)})", items, replace)})
     if clashes := [problem for problem in registry().problems() if problem not in current.problems()]:
         adopt(before)

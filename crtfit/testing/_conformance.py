@@ -8,11 +8,12 @@ from typing import Any
 import attrs
 import pandas as pd
 
+from crtfit._catalogue import Catalogue
 from crtfit._contracts import Estimator, Variance
 from crtfit._errors import CrtfitError, CrtfitWarning, OptionError, check_choice, check_number, plural
 from crtfit._families import LINKS_OF
 from crtfit._formula.parse import parse
-from crtfit._registry import Catalogue, register, registry
+from crtfit._registry import register, registry
 from crtfit._results.base import Result
 from crtfit._results.summary import Summary
 from crtfit._structures.base import Structure

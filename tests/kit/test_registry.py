@@ -58,6 +58,9 @@ def install(tmp_path, monkeypatch):
 def test_an_installed_plugin_is_found(install):
     install(SOUND)
     assert factor_of("TWICE") == 2
+    with crtfit.register(_registry.registry().variances["twice"]):
+        assert factor_of("twice") == 2
+    assert factor_of("twice") == 2
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ class MixedIccs:
             while near != edge:
                 far = edge if reach >= abs(edge - near) else near + np.sign(edge - near) * reach
                 if excess(far) > 0:
-                    return float(brentq(excess, near, far, xtol=1e-5 * error))
+                    return float(brentq(excess, near, far, xtol=1e-4 * error))
                 near, reach = far, 2 * reach
             return edge
 

@@ -33,7 +33,8 @@ class Column:
 
     def recode(self, values: NDArray[Any], missing: Mask, kind: str, *notes: str) -> "Column":
         """Give each level a new value, merging those that become equal."""
-        levels, position = np.unique(values[~missing], return_inverse=True)
+        position, levels = pd.factorize(values[~missing], sort=kind not in ("category", "ordered"))
+        levels = levels.astype(values.dtype)
         lookup = np.full(len(values) + 1, -1, dtype=self.codes.dtype)
         lookup[:-1][~missing] = position
         return Column(self.name, lookup[self.codes], levels, kind, self.notes + notes)
@@ -55,7 +56,8 @@ def read_labels(series: "pd.Series[Any]") -> Column:
         kind = "ordered" if dtype.ordered else "category"
         categories = dtype.categories
         levels = _iso(categories) if categories.inferred_type in _DATE_KINDS else categories.to_numpy()
-        return Column(name, series.cat.codes.to_numpy(), levels, kind)
+        column = Column(name, series.cat.codes.to_numpy(), levels, kind)
+        return _tidied(column, levels.astype(str)) if categories.inferred_type == "string" else column
     plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
     try:
         codes, uniques = pd.factorize(series.to_numpy() if plain else series)
@@ -73,14 +75,19 @@ def read_labels(series: "pd.Series[Any]") -> Column:
     if found in _DATE_KINDS:
         return Column(name, codes, _iso(pd.Index(uniques)), "date")
     raw = np.asarray(uniques, dtype=object).astype(str)
-    text = np.strings.strip(raw)
+    return _tidied(Column(name, codes, raw, "text"), raw)
+
+
+def _tidied(column: Column, raw: NDArray[np.str_]) -> Column:
+    """Without the spaces around its text, and with the words for "missing" as missing."""
+    name, text = column.name, np.strings.strip(raw)
     missing = np.isin(np.strings.lower(text), MISSING_TEXT)
     notes = []
     if missing.any():
         notes.append(f"In {name!r}, {listing(map(repr, np.unique(text[missing]).tolist()))} meant missing.")
     if (text != raw)[~missing].any():
         notes.append(f"In {name!r}, spaces around values were ignored.")
-    return Column(name, codes, raw, "text").recode(text, missing, "text", *notes)
+    return column.recode(text, missing, column.kind, *notes)
 
 
 def read_covariate(series: "pd.Series[Any]", as_factor: bool = False) -> Column:

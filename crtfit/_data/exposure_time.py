@@ -9,10 +9,10 @@ import pandas as pd
 from crtfit._data.treatment import as_dose, two_levels
 from crtfit._errors import DataError, ModelError
 from crtfit._formula.spec import ModelSpec
-from crtfit._types import Array, Codes
+from crtfit._types import Array, Codes, Mask
 
 
-def first_treated(dose: Array, cluster: Codes, period: Codes, clusters: int) -> Array:
+def first_treated(dose: Array | Mask, cluster: Codes, period: Codes, clusters: int) -> Array:
     """The number of each cluster's first treated period (I,); infinite if it has none."""
     first = np.full(clusters, np.inf)
     np.minimum.at(first, cluster[dose > 0], period[dose > 0])
@@ -20,24 +20,37 @@ def first_treated(dose: Array, cluster: Codes, period: Codes, clusters: int) -> 
 
 
 def exposure_times(
-    spec: ModelSpec, dose: Array, cluster: Codes, period: Codes, clusters: Sequence[Any]
+    spec: ModelSpec,
+    dose: Array,
+    cluster: Codes,
+    period: Codes,
+    clusters: Sequence[Any],
+    starts: Array | None = None,
 ) -> Codes:
     """Count steps along the trial's periods, from a cluster's first treated one, whether it is seen in each or not."""
     if ((dose != 0) & (dose != 1)).any():
         raise DataError(f"exposure_time() needs {spec.exposure_time!r} to be on or off, not a fraction.")
-    elapsed = period - first_treated(dose, cluster, period, len(clusters))[cluster]
+    elapsed = (
+        period - (first_treated(dose, cluster, period, len(clusters)) if starts is None else starts)[cluster]
+    )
     if (wrong := (dose == 0) & (elapsed >= 0)).any():
         at = wrong.argmax()
         what = "has treated and untreated rows in one period" if elapsed[at] == 0 else "leaves treatment"
         raise DataError(
             f"{spec.cluster} {clusters[cluster[at]]!r} {what}, so its exposure time is not defined. Write "
-            f"{spec.exposure_time} for a constant effect, or put your own count in a column and write C(column)."
+            f"{spec.exposure_time} for a constant effect, or put your own count in a column and write C(column). "
+            "The treatment is the second of the column's two levels: code it as 1, and the control as 0."
         )
     return np.where(dose > 0, elapsed + 1, 0).astype(np.int64)
 
 
 def with_exposure_time(
-    spec: ModelSpec, columns: Mapping[str, Any], cluster: Codes, period: Codes, clusters: Sequence[Any]
+    spec: ModelSpec,
+    columns: Mapping[str, Any],
+    cluster: Codes,
+    period: Codes,
+    clusters: Sequence[Any],
+    starts: Array | None = None,
 ) -> dict[str, Any]:
     """`columns` with the exposure time, if the formula uses it. Levels that it already has are kept."""
     if spec.exposure_time is None:
@@ -47,7 +60,7 @@ def with_exposure_time(
         raise DataError(
             f"exposure_time() needs {spec.exposure_time!r} to have two levels, control and treatment."
         )
-    times = exposure_times(spec, as_dose(values, levels), cluster, period, clusters)
+    times = exposure_times(spec, as_dose(values, levels), cluster, period, clusters, starts)
     return {**columns, spec.exposure_column: as_levels(times, columns.get(spec.exposure_column))}
 
 

@@ -13,7 +13,7 @@ from crtfit._data.exposure_time import with_exposure_time
 from crtfit._data.groups import Groups, summarise
 from crtfit._data.mean_model import MeanModel
 from crtfit._data.outcomes import check_outcome
-from crtfit._data.treatment import as_dose, cell_level, from_dose, two_levels
+from crtfit._data.treatment import as_dose, cell_level, from_dose, named_like_treatment, two_levels
 from crtfit._errors import DataError, OptionError, listing
 from crtfit._families import Family
 from crtfit._formula.spec import ModelSpec
@@ -74,6 +74,8 @@ class ModelFrame:
     clusters: tuple[Any, ...]
     periods: tuple[Any, ...]
     sample: Sample
+    #: Under `exposure_time`, the number of each cluster's first treated period (I,); infinite if it has none.
+    starts: Array | None = None
     #: The columns given as `trials=`, `exposure=` and `treatment=`.
     trials: str | None = None
     exposure: str | None = None
@@ -169,12 +171,14 @@ class ModelFrame:
         candidates = [name for name in self.cell_level if two_levels(self.columns[name])]
         if self.spec.slope in candidates:
             return self.spec.slope
-        return candidates[0] if len(candidates) == 1 else None
+        # Beside a three-level `arm`, a two-level covariate is a stratum and not the treatment.
+        rivals = [name for name in self.cell_level if named_like_treatment(name)]
+        return candidates[0] if len(candidates) == 1 and (not rivals or candidates[0] in rivals) else None
 
     def dose(self, feature: str = "This") -> Array:
         """The treatment in each group (G,), from 0 to 1. `feature` names what needs it, for the error."""
         if self.treatment is None:
-            found = [repr(name) for name in self.cell_level if two_levels(self.columns[name])]
+            found = [repr(name) for name in self.cell_level]
             why = (
                 f"it could be {listing(found, 'or')}"
                 if found
@@ -196,18 +200,47 @@ class ModelFrame:
         self.dose("Another treatment")
         return two_levels(self.columns[str(self.treatment)]) or []
 
-    def assigned(self, dose: Array) -> dict[str, Any]:
-        """`columns` with another treatment (G,), coded as `dose` codes it."""
+    def _at_dose(self, dose: Array) -> dict[str, Any]:
         if np.shape(dose) != (len(self.x),):
             raise DataError(f"A new treatment needs one value for each of the frame's {len(self.x)} groups.")
-        levels, name, groups = self.treatment_levels, str(self.treatment), self.groups
-        columns = {**self.columns, name: from_dose(np.asarray(dose, dtype=float), self.columns[name], levels)}
-        return with_exposure_time(self.spec, columns, groups.cluster, groups.period, self.clusters)
+        levels, name = self.treatment_levels, str(self.treatment)
+        return {**self.columns, name: from_dose(np.asarray(dose, dtype=float), self.columns[name], levels)}
+
+    def assigned(self, dose: Array) -> dict[str, Any]:
+        """`columns` with another treatment (G,), coded as `dose` codes it."""
+        return with_exposure_time(
+            self.spec, self._at_dose(dose), self.groups.cluster, self.groups.period, self.clusters
+        )
+
+    def matrix(self, columns: Mapping[str, Any], rows: int) -> Array:
+        """The mean model's matrix (rows, p) at other values of the covariates."""
+        if self._learns_afresh:
+            raise self.spec.mean_span.error(
+                "An expression here, such as x - x.mean(), depends on the other rows, so it cannot be taken to new "
+                "values. Use center() or scale(), or make it a column of the data."
+            )
+        return self.mean_model.matrix(columns, rows)
+
+    @cached_property
+    def _learns_afresh(self) -> bool:
+        """Whether free Python in the mean model gives some rows other values when they stand alone."""
+        if not any(factor.forbidden for factor in self.spec.factors):
+            return False
+        size = len(self.x)
+        parts = [*np.linspace(0, size - 1, 16).astype(int)[:, None], np.arange(size // 2)]
+        found = [
+            self.mean_model.matrix({name: x[at] for name, x in self.columns.items()}, len(at)) for at in parts
+        ]
+        return not np.allclose(np.vstack(found), self.x[np.concatenate(parts)], rtol=1e-9, atol=0)
 
     def with_treatment(self, dose: Array, x: Array | None = None) -> "ModelFrame":
         """The same data under another treatment (G,). `x` is the matrix that results, if it is known."""
-        columns = self.assigned(dose)
-        x = self.mean_model.matrix(columns, len(dose)) if x is None else x
+        if x is None:
+            columns = self.assigned(dose)
+            x = self.matrix(columns, len(dose))
+        else:
+            columns = self._at_dose(dose)
+            columns.pop(self.spec.exposure_column, None)
         groups = attrs.evolve(self.groups, slope=dose) if self.spec.slope == self.treatment else self.groups
         inverse_basis = triangle(x, groups.count, self.mean_model.names)
         return attrs.evolve(
@@ -217,6 +250,7 @@ class ModelFrame:
             groups=groups,
             inverse_basis=inverse_basis,
             named_treatment=self.treatment,
+            starts=None,
         )
 
     def with_outcome(self, y: Array) -> "ModelFrame":
@@ -232,5 +266,14 @@ class ModelFrame:
                 name, values, old.trials, self.family, old.index if old.kept is None else old.index[old.kept]
             )
         _, mean, scatter = summarise(old.group, len(self.x), y, old.trials)
+        return self._with_summaries(mean, scatter, attrs.evolve(old, y=y))
+
+    def _with_summaries(self, mean: Array, scatter: Array, sample: Sample) -> "ModelFrame":
+        """Hands on what has been worked out and no outcome changes."""
         groups = attrs.evolve(self.groups, mean=mean, scatter=scatter)
-        return attrs.evolve(self, groups=groups, sample=attrs.evolve(old, y=y))
+        vars(groups).update(by_cluster=self.groups.by_cluster, by_unit=self.groups.by_unit)
+        frame = attrs.evolve(self, groups=groups, sample=sample)
+        vars(frame).update(
+            names=self.names, total=self.total, observations=self.observations, basis=self.basis
+        )
+        return frame

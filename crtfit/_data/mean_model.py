@@ -1,6 +1,7 @@
 """The mean model's matrix, built by formulaic from a table with one row for each covariate pattern."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -142,6 +143,7 @@ def _explained(spec: ModelSpec) -> Iterator[None]:
         raise
     except DataMismatchWarning as error:
         levels = str(error).partition(": ")[2].partition(". They")[0]
+        levels = re.sub(r"np\.\w+\((.*?)\)", r"\1", levels).strip("{}")
         raise DataError(f"The data hold levels that the mean model does not have: {levels}.") from error
     except Exception as error:
         if isinstance(missing := error.__cause__ or error, NameError) and missing.name:

@@ -1,12 +1,12 @@
 """Put periods and other labels in order."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from crtfit._errors import DataError, listing
+from crtfit._errors import listing
 from crtfit._types import Codes
 
 _MONTHS = (
@@ -34,31 +34,41 @@ def natural_order(levels: NDArray[Any]) -> Codes:
     return np.lexsort((levels.astype(str), np.array(padded)))
 
 
-def order_periods(name: str, levels: NDArray[Any], kind: str, lags: bool) -> tuple[Codes, list[str]]:
-    """The permutation that puts periods in time order, and notes. With `lags` the order must be certain."""
-    notes: list[str] = []
+class PeriodOrder(NamedTuple):
+    #: The permutation that puts periods in time order; a guess, unless `certain`.
+    order: Codes
+    certain: bool
+    #: What to say where lags matter.
+    notes: tuple[str, ...] = ()
+
+
+def order_periods(name: str, levels: NDArray[Any], kind: str) -> PeriodOrder:
     if kind == "date":
-        return np.argsort(levels), notes
-    times = levels if levels.dtype.kind in "biuf" else _as_numbers(levels)
-    if times is not None and lags and len(times) > 2:
+        return PeriodOrder(np.argsort(levels), True)
+    notes: tuple[str, ...] = ()
+    times, given = levels if levels.dtype.kind in "biuf" else _as_numbers(levels), np.arange(len(levels))
+    if times is not None and len(times) > 2:
         gaps = np.diff(np.sort(times.astype(float)))
-        if not np.allclose(gaps, gaps[0], rtol=1e-6, atol=0):
-            notes.append(
+        if np.ptp(gaps) > 1e-6 * gaps[0]:
+            notes = (
                 f"The periods in {name!r} are unevenly spaced ({listing(np.sort(times))}). "
-                "Lags count steps between periods, not elapsed time."
+                "Lags count steps between periods, not elapsed time.",
             )
     if kind == "ordered":
-        return np.arange(len(levels)), notes
-    keys: list[Any] | None = list(times) if times is not None else _time_keys([str(x) for x in levels])
-    if keys is not None and len(set(keys)) == len(keys):
-        return np.array(sorted(range(len(keys)), key=keys.__getitem__)), notes
-    if lags:
-        raise DataError(
-            f"The order of the periods in {name!r} cannot be told from their labels "
-            f"({listing(map(repr, levels.tolist()))}), and this model depends on it. "
-            "Number the periods, or make the column dates or an ordered categorical."
+        return PeriodOrder(given, True, notes)
+    labels = [str(x) for x in levels]
+    keys: list[Any] | None = list(times) if times is not None else _time_keys(labels)
+    if keys is None or len(set(keys)) < len(keys):
+        return PeriodOrder(given if kind == "category" else natural_order(levels), False)
+    order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    if times is None and kind == "category" and labels != sorted(labels) and (order != given).any():
+        # Someone has arranged these categories, and not as their labels suggest.
+        return PeriodOrder(given, False)
+    if labels[0].casefold() in MONTH_NUMBER:
+        notes = (
+            f"The months in {name!r} were taken as those of one calendar year: {listing(levels[order])}.",
         )
-    return (np.arange(len(levels)) if kind == "category" else natural_order(levels)), notes
+    return PeriodOrder(order, True, notes)
 
 
 def _as_numbers(levels: NDArray[Any]) -> NDArray[np.float64] | None:
@@ -71,7 +81,8 @@ def _as_numbers(levels: NDArray[Any]) -> NDArray[np.float64] | None:
 def _time_keys(labels: list[str]) -> list[Any] | None:
     """A sort key for each label, if all follow one pattern that has a clear order in time."""
     if all(len(label) == 1 for label in labels):
-        return [label.casefold() for label in labels]
+        letters = [ord(label.casefold()[0]) for label in labels]
+        return letters if max(letters) - min(letters) < len(letters) else None
     patterns, numbers = set(), []
     for label in labels:
         pieces = _PIECE.findall(label.casefold())
@@ -114,4 +125,4 @@ def _crosses_new_year(months: NDArray[np.float64]) -> bool:
     """Whether months without a year look like one run through December: Nov, Dec, Jan, Feb."""
     ordered = np.sort(months)
     gaps = np.diff(ordered, append=ordered[0] + 12)
-    return len(gaps) > 2 and gaps.argmax() != len(gaps) - 1 and gaps.max() > 2 * np.sort(gaps)[-2]
+    return len(gaps) > 2 and gaps.argmax() != len(gaps) - 1 and gaps.max() >= max(3, 2 * np.sort(gaps)[-2])

@@ -3,22 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
+import attrs
 import numpy as np
-import pandas as pd
 
-from crtfit import _limits
-from crtfit._algebra.segments import Segments
 from crtfit._data.aliasing import triangle
-from crtfit._data.columns import Column
-from crtfit._data.exposure_time import with_exposure_time
+from crtfit._data.collapse import Collapsed, collapse
+from crtfit._data.exposure_time import first_treated, with_exposure_time
 from crtfit._data.frame import ModelFrame, Sample
-from crtfit._data.groups import Groups, combine, renumber, summarise
 from crtfit._data.mean_model import MeanModel
-from crtfit._data.periods import natural_order, order_periods
-from crtfit._data.records import Records, read_records
-from crtfit._data.table import as_frame, as_values, ranks
 from crtfit._data.treatment import as_dose, two_levels
-from crtfit._errors import DataError, ModelError, OptionError, listing, plural, unknown
+from crtfit._errors import DataError, ModelError, OptionError, listing, plural
 from crtfit._families import Family
 from crtfit._formula.spec import ModelSpec
 from crtfit._structures.base import Structure
@@ -36,57 +30,30 @@ def prepare(
     treatment: str | None = None,
 ) -> ModelFrame:
     """Check the data, drop incomplete rows, order the periods and collapse like rows."""
-    if trials is not None and family.name != "binomial":
-        raise OptionError('trials= gives the denominators of a binomial outcome. Add family="binomial".')
     if exposure is not None and family.link.name != "log":
         raise OptionError('exposure= enters as its log, so it needs a log link, as under family="poisson".')
-    data = as_frame(
-        data, spec, spec.columns, {"trials": trials, "exposure": exposure, "treatment": treatment}
-    )
-    if treatment is not None and treatment not in spec.covariates:
-        raise OptionError(
-            f"treatment= must be in the mean model. {unknown('covariate', treatment, spec.covariates)}"
-        )
-    records = read_records(spec, data, family, trials, exposure)
-    notes = [*data.attrs.get("crtfit_notes", ()), *records.notes]
-
-    group, example = combine(records.keys())
-    clusters = _used(records.cluster, example)
-    clusters = clusters[natural_order(records.cluster.levels[clusters])]
-    periods, period_labels = _periods(spec, structure, records, example, notes)
-    _check_clusters(spec, len(clusters))
-    cluster = ranks(clusters, len(records.cluster.levels))[records.cluster.codes[example]]
-    period = np.zeros_like(cluster)
-    if records.period is not None:
-        period = ranks(periods, len(records.period.levels))[records.period.codes[example]]
-    person = (
-        cluster if records.unit is None else cluster * len(records.unit.levels) + records.unit.codes[example]
-    )
-    order = np.argsort(person * (len(periods) + 1) + period, kind="stable")
-    if (order[1:] < order[:-1]).any():
-        renumber(group, ranks(order, len(order)))
-        example = example[order]
-
-    columns = {
-        name: as_values(spec, column, column.codes[example], periods if name == spec.period else None)
-        for name, column in records.covariates.items()
-    }
-    labels = tuple(records.cluster.levels[clusters].tolist())
-    columns = with_exposure_time(spec, columns, cluster[order], period[order], labels)
-    sample = Sample(data.index, records.kept, group, records.y, records.trials, records.dropped)
-    mean_model, x = _matrix(spec, columns, sample, example)
-    groups = Groups(
-        cluster[order],
-        period[order],
-        None if records.unit is None else Segments.of(person[order]).index,
-        *summarise(group, len(example), records.y, records.trials),
-        offset=np.zeros(len(example)) if records.offset is None else records.offset[example],
-        slope=_slope(spec, columns, notes),
-    )
-    if groups.count.sum() <= x.shape[1]:
+    lags = structure.ordered or spec.exposure_time is not None
+    found = collapse(spec, data, family, lags, trials, exposure, treatment)
+    groups, clusters, periods = found.groups, found.clusters.labels, found.periods.labels
+    if len(clusters) < 3:
         raise ModelError(
-            f"{plural(groups.count.sum(), 'row')} cannot support {plural(x.shape[1], 'coefficient')}."
+            f"{spec.cluster!r} has {plural(len(clusters), 'cluster')} in the rows used. At least 3 are needed to tell "
+            "an effect from the variation between clusters. Is it the column of the unit of randomisation?"
         )
+    if lags and not found.order.certain:
+        raise DataError(
+            f"The order of the periods in {spec.period!r} cannot be told from their labels "
+            f"({listing(map(repr, periods))}), and this model depends on it. "
+            "Number the periods, or make the column dates or an ordered categorical."
+        )
+    notes = [*found.notes, *found.order.notes * lags]
+    starts = _starts(spec, found, notes)
+    columns = with_exposure_time(spec, found.columns, groups.cluster, groups.period, clusters, starts)
+    mean_model, x = _matrix(spec, columns, found.sample, found.example)
+    if (rows := groups.count.sum()) <= x.shape[1]:
+        raise ModelError(f"{plural(rows, 'row')} cannot support {plural(x.shape[1], 'coefficient')}.")
+    if spec.slope is not None:
+        groups = attrs.evolve(groups, slope=_slope(spec, spec.slope, columns[spec.slope], notes))
     return ModelFrame(
         spec=spec,
         family=family,
@@ -96,46 +63,40 @@ def prepare(
         x=x,
         inverse_basis=triangle(x, groups.count, mean_model.names),
         columns=columns,
-        clusters=labels,
-        periods=period_labels,
-        sample=sample,
+        clusters=clusters,
+        periods=periods,
+        starts=starts,
+        sample=found.sample,
         trials=trials,
         exposure=exposure,
         named_treatment=treatment,
-        notes=tuple(dict.fromkeys(notes)),
-        warnings=_alike_labels([records.cluster, *records.covariates.values()]),
+        notes=tuple(notes),
+        warnings=found.warnings,
     )
 
 
-def _used(column: Column, example: Codes) -> Codes:
-    return np.flatnonzero(np.bincount(column.codes[example]))
-
-
-def _check_clusters(spec: ModelSpec, count: int) -> None:
-    if count < 3:
-        raise ModelError(
-            f"{spec.cluster!r} has {plural(count, 'cluster')} in the rows used. At least 3 are needed to tell "
-            "an effect from the variation between clusters. Is it the column of the unit of randomisation?"
-        )
-
-
-def _periods(
-    spec: ModelSpec, structure: Structure, records: Records, example: Codes, notes: list[str]
-) -> tuple[Codes, tuple[Any, ...]]:
-    """The codes of the periods in use, in time order, and their labels."""
-    if (column := records.period) is None:
-        return np.zeros(0, dtype=int), ()
-    used = _used(column, example)
-    if len(used) > _limits.PERIODS:
-        raise DataError(
-            f"{spec.period!r} has {len(used):,} distinct values, and a trial may have {_limits.PERIODS} periods. "
-            f"If it is a person's id, write + nested({spec.period}); if it is a date, group it into periods."
-        )
-    order, found = order_periods(
-        column.name, column.levels[used], column.kind, structure.ordered or spec.exposure_time is not None
+def _starts(spec: ModelSpec, found: Collapsed, notes: list[str]) -> Array | None:
+    """Each cluster's first treated period. Rows that are dropped for another column still show it."""
+    if spec.exposure_time is None or (levels := two_levels(found.columns[spec.exposure_time])) is None:
+        return None
+    given, labels = found.records.given, found.clusters.labels
+    cluster = found.clusters.place[given[spec.cluster].codes]
+    period, treatment = found.periods.place[given[str(spec.period)].codes], given[spec.exposure_time]
+    known = (cluster >= 0) & (period >= 0) & (treatment.codes >= 0)
+    cluster, period, treated = (
+        cluster[known],
+        period[known],
+        (treatment.levels == levels[1])[treatment.codes[known]],
     )
-    notes += found
-    return used[order], tuple(column.levels[used[order]].tolist())
+    starts = first_treated(treated, cluster, period, len(labels))
+    unclear = np.isfinite(starts) & (starts > 0)
+    unclear[cluster[period == starts[cluster] - 1]] = False
+    if unclear.any():
+        notes.append(
+            f"The period before the first treated one is not in the data for {spec.cluster} "
+            f"{listing((labels[i] for i in np.flatnonzero(unclear)), most=6)}. It was taken as untreated."
+        )
+    return starts
 
 
 def _matrix(
@@ -163,27 +124,11 @@ def _matrix(
     return mean_model, x
 
 
-def _slope(spec: ModelSpec, columns: Mapping[str, Any], notes: list[str]) -> Array | None:
-    if spec.slope is None:
-        return None
-    if (levels := two_levels(columns[spec.slope])) is None:
-        raise spec.structure_span.find(spec.slope).error(
-            f"slope() is a random intervention effect: {spec.slope!r} must have two levels, or vary within [0, 1]."
+def _slope(spec: ModelSpec, name: str, values: Any, notes: list[str]) -> Array:
+    if (levels := two_levels(values)) is None:
+        raise spec.structure_span.find(name).error(
+            f"slope() is a random intervention effect: {name!r} must have two levels, or vary within [0, 1]."
         )
     if levels != [0, 1]:
-        notes.append(f"The random slope applies where {spec.slope} is {levels[1]!r}, against {levels[0]!r}.")
-    return as_dose(columns[spec.slope], levels)
-
-
-def _alike_labels(columns: list[Column]) -> tuple[str, ...]:
-    """Warn of labels that differ only in case, which are more often a slip than two levels."""
-    found = []
-    for column in columns:
-        if column.kind == "text":
-            alike = pd.Index(np.strings.lower(column.levels)).duplicated(keep=False)
-            if alike.any():
-                labels = listing(map(repr, column.levels[alike].tolist()), most=6)
-                found.append(
-                    f"In {column.name!r}, {labels} differ only in case and were taken as different levels."
-                )
-    return tuple(dict.fromkeys(found))
+        notes.append(f"The random slope applies where {name} is {levels[1]!r}, against {levels[0]!r}.")
+    return as_dose(values, levels)

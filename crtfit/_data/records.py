@@ -27,6 +27,8 @@ class Records:
     kept: Mask | None
     dropped: dict[str, int]
     notes: list[str]
+    #: The ids and covariates before any row was dropped.
+    given: dict[str, Column]
 
     def keys(self) -> list[tuple[Codes, int]]:
         """What rows must share to be collapsed, each as codes and their range."""
@@ -65,7 +67,7 @@ def read_records(
     for name, (values, _) in outcomes.items():
         check_outcome(name, values, counts, family, data.index)
 
-    columns = ids | covariates
+    columns = given = ids | covariates
     notes = [note for _, found in (outcomes | offsets | denominators).values() for note in found]
     notes += [note for column in columns.values() for note in column.notes]
     y = (
@@ -112,6 +114,7 @@ def read_records(
         kept,
         dropped,
         notes,
+        given,
     )
 
 
@@ -133,7 +136,5 @@ def _lost(columns: dict[str, Column], kept: Mask, roles: dict[str | None, str]) 
             )[1:]
             if lost.any():
                 labels = listing(columns[name].levels[lost].tolist())
-                notes.append(
-                    f"No complete row is left in {plural(lost.sum(), role)} ({labels}), which the model omits."
-                )
+                notes.append(f"No complete row is left in {plural(lost.sum(), role)} ({labels}).")
     return notes

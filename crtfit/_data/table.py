@@ -60,20 +60,33 @@ def covariate(spec: ModelSpec, data: pd.DataFrame, name: str) -> Column:
     return read_covariate(data[name], as_factor)
 
 
-def as_values(spec: ModelSpec, column: Column, codes: Codes, order: Codes | None = None) -> Any:
-    """Rows of a column for formulaic: numbers, or a Categorical of the levels in use, in `order`."""
-    if column.kind == "number":
-        names_levels = column.name == spec.period or any(
-            x.function == "C" and column.name in x.columns for x in spec.factors
-        )
-        return (column.levels if names_levels else column.levels.astype(float))[codes]
-    if order is None:
-        order = np.flatnonzero(np.bincount(codes, minlength=1))
-        if column.kind in ("text", "date"):
-            order = order[np.argsort(np.strings.lower(column.levels[order]), kind="stable")]
-    return pd.Categorical.from_codes(
-        ranks(order, len(column.levels))[codes], pd.Index(column.levels[order].tolist())
+def as_values(spec: ModelSpec, column: Column, codes: Codes, place: Codes | None = None) -> Any:
+    """Rows of a column for formulaic: numbers, or a Categorical of the levels in use, the reference first.
+
+    `place` gives each level's position, where that is not the column's own.
+    """
+    as_factor = [x for x in spec.factors if x.function == "C" and column.name in x.columns]
+    reference = next(
+        (x.reference for x in as_factor if x.argument == column.name and x.reference is not None), None
     )
+    if column.kind == "number" and (reference is None or column.name == spec.period):
+        return (column.levels if as_factor or column.name == spec.period else column.levels.astype(float))[
+            codes
+        ]
+    order = np.flatnonzero(np.bincount(codes, minlength=1))
+    if place is not None:
+        order = order[place[order].argsort()]
+    elif column.kind not in ("category", "ordered"):
+        levels = column.levels[order]
+        order = order[
+            np.argsort(levels if column.kind == "number" else np.strings.lower(levels), kind="stable")
+        ]
+    if reference is not None and place is None:
+        order = order[
+            np.argsort([level != reference for level in column.levels[order].tolist()], kind="stable")
+        ]
+    categories = pd.Index(column.levels[order].tolist())
+    return pd.Categorical.from_codes(ranks(order, len(column.levels))[codes], categories)
 
 
 def ranks(order: Codes, size: int) -> Codes:

@@ -1,5 +1,6 @@
 """Find the treatment, and code a column of conditions."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,10 @@ from crtfit._data.groups import Groups
 from crtfit._data.periods import named_like_time
 from crtfit._formula.spec import ModelSpec
 from crtfit._types import Array
+
+
+def named_like_treatment(name: str) -> bool:
+    return bool(re.search(r"trt|treat|interv|alloc|condition|(?<![a-z])(arm|group|tx)", name.lower()))
 
 
 def two_levels(values: Any) -> list[Any] | None:

@@ -39,6 +39,8 @@ class Expression:
     function: str | None = None
     argument: str | None = None
     row_wise: bool = True
+    #: The level that `C(...)` names as the reference.
+    reference: object = None
     #: Why a formula from a file or the command line may not hold this; None if it may.
     forbidden: str | None = None
 
@@ -68,8 +70,27 @@ def analyse(text: str, span: Span) -> Expression:
         function=_dotted(tree.func) if isinstance(tree, ast.Call) else None,
         argument=None if first is None else quoted.get(first, first),
         row_wise=forbidden is None and all(_dotted(call.func) in _ROW_WISE for call in calls),
+        reference=_reference(calls),
         forbidden=forbidden,
     )
+
+
+def _reference(calls: list[ast.Call]) -> object:
+    """From `contr.treatment(base=...)` or `Treatment(...)`, or else the first of `levels=[...]`."""
+    named = [
+        value
+        for call in calls
+        if _dotted(call.func) in ("contr.treatment", "contr.SAS", "Treatment")
+        for value in (*call.args, *(keyword.value for keyword in call.keywords))
+    ]
+    lists = [keyword.value for call in calls for keyword in call.keywords if keyword.arg == "levels"]
+    named += [first for x in lists if isinstance(x, ast.List | ast.Tuple) for first in x.elts[:1]]
+    try:
+        return (
+            ast.literal_eval(named[0]) if named and isinstance(named[0], ast.Constant | ast.UnaryOp) else None
+        )
+    except ValueError:
+        return None
 
 
 def _dotted(node: ast.AST) -> str | None:

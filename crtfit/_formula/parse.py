@@ -135,6 +135,8 @@ def _factor(factor: Factor, span: Span) -> Expression:
 def _formulaic_terms(span: Span) -> list[Term]:
     if not span.text:
         raise span.error("The mean model is missing. Write 1 for an intercept alone.")
+    if dots := [part for part in span.split("+") if part.text == "."]:
+        raise dots[0].error("A dot would bring in the cluster's id too. Name the covariates.")
     try:
         parsed = Formula.from_spec(span.text, parser=_PARSER)
     # formulaic lets Python's own errors through on some malformed input.

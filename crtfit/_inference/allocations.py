@@ -34,6 +34,12 @@ def observed_doses(frame: ModelFrame, feature: str) -> Array:
 def sequences_of(frame: ModelFrame, given: Mapping[Any, Any] | None) -> Array:
     """Each cluster's whole sequence (I, J). Another cluster may be observed where this one was not."""
     doses = observed_doses(frame, "a permutation test")
+    if frame.starts is not None:
+        started = np.isfinite(frame.starts)
+        doses[started] = np.arange(doses.shape[1]) >= frame.starts[started, None]
+    else:
+        # A period that no cluster is seen in cannot matter, so it repeats the one before.
+        doses = doses[:, np.maximum.accumulate(np.arange(doses.shape[1]) * np.isfinite(doses).any(axis=0))]
     if given is not None and not isinstance(given, Mapping):
         raise OptionError(
             "sequences= takes a dict from a cluster to its treatment in each period, such as {3: [0, 1, 1]}."
@@ -79,8 +85,9 @@ def strata_of(frame: ModelFrame, strata: Any) -> Codes:
     sample, cluster = frame.sample, frame.groups.cluster
     if isinstance(strata, str) and strata in frame.columns:
         values = pd.Series(frame.columns[strata])
-    elif isinstance(strata, pd.Series) and strata.index.equals(sample.index):
-        values, cluster = strata if sample.kept is None else strata[sample.kept], cluster[sample.group]
+    elif isinstance(strata, pd.Series) and not _by_cluster(frame, strata):
+        values = _by_row(frame, strata)
+        values, cluster = values if sample.kept is None else values[sample.kept], cluster[sample.group]
     elif isinstance(strata, Mapping | pd.Series):
         values, cluster = (
             pd.Series([strata.get(label) for label in frame.clusters]),
@@ -100,6 +107,24 @@ def strata_of(frame: ModelFrame, strata: Any) -> Codes:
             f"{frame.spec.cluster} {label!r} must lie in exactly one stratum, but has none or several."
         )
     return pd.factorize(result)[0]
+
+
+def _by_cluster(frame: ModelFrame, strata: "pd.Series[Any]") -> bool:
+    return strata.index.is_unique and (
+        strata.index.name == frame.spec.cluster or (len(strata) == frame.n_clusters < len(frame.sample.index))
+    )
+
+
+def _by_row(frame: ModelFrame, strata: "pd.Series[Any]") -> "pd.Series[Any]":
+    index = frame.sample.index
+    if strata.index.equals(index):
+        return strata
+    if not (strata.index.is_unique and index.is_unique and index.isin(strata.index).all()):
+        raise OptionError(
+            "The strata's index does not match the rows that were fitted. Give a column of that table, or a dict "
+            "by cluster."
+        )
+    return strata.reindex(index)
 
 
 def count(sequence: Codes, stratum: Codes) -> int:

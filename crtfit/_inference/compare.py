@@ -11,7 +11,7 @@ import pandas as pd
 from crtfit._analysis import Analysis
 from crtfit._data.frame import ModelFrame
 from crtfit._data.table import as_frame
-from crtfit._errors import ModelError, OptionError, plural, warn
+from crtfit._errors import ModelError, OptionError, plural
 from crtfit._families import get_family
 from crtfit._formula.parse import parse
 from crtfit._formula.spec import ModelSpec
@@ -19,6 +19,7 @@ from crtfit._inference.treatment_effect import one_term
 from crtfit._inference.wald import Inference, Wald
 from crtfit._results.estimates import Context, Table
 from crtfit._results.fit import Fit
+from crtfit._results.summary import WARNING, cautioned
 
 
 def compare(
@@ -51,12 +52,11 @@ def compare(
     """
     base = Analysis.choose(parse(formula), get_family(family, link), estimator, options)
     if structures is None:
-        structures = _usual_structures(base)
-    specs = [_with_structure(base.spec, text) for text in _several("structures", structures)]
+        structures = [base.structure.name] if options.get("fixed") else usual_structures(base)
+    specs = [with_structure(base.spec, text) for text in _several("structures", structures)]
     analyses = [Analysis.choose(spec, base.family, base.estimator.name, options) for spec in specs]
     if variances is None:
-        usual = dict.fromkeys(["model", "CR0", base.estimator.default_variance])
-        variances = [name for name in usual if name in (base.estimator.variances or usual)]
+        variances = _usual_variances(base)
     pairs = [
         x if isinstance(x, tuple | list) and len(x) == 2 else (x, df)
         for x in _several("variances", variances)
@@ -81,9 +81,8 @@ def compare(
                 )
                 notes += [f"{label}: {note}" for note in estimate.notes]
             for message in (f"{label}: {problem}" for problem in problems):
-                if message not in notes:
-                    notes.append(message)
-                    warn(message)
+                if WARNING + message not in notes:
+                    notes.append(cautioned(message))
             numbers = {name: values[0] for name, values in wald.columns(alpha).items()}
             rows.append({"structure": label, "variance": variance.name, **numbers, "converged": converged})
     first = frames[0]
@@ -107,7 +106,15 @@ def _several(option: str, values: Any) -> list[Any]:
     return list(values)
 
 
-def _usual_structures(base: Analysis) -> list[str]:
+def _usual_variances(base: Analysis) -> list[str]:
+    usual = dict.fromkeys([*["model"] * (base.estimand != "cluster"), "CR0", base.estimator.default_variance])
+    return [name for name in usual if name in (base.estimator.variances or usual)]
+
+
+def usual_structures(base: Analysis) -> list[str]:
+    """exch, nex and decay, as far as they apply, and the analysis's own."""
+    if base.estimand:
+        return [base.structure.name]
     usual = ["exch", "nex", "decay"] if base.spec.period else ["ind", "exch"]
     usual = [
         x
@@ -117,7 +124,8 @@ def _usual_structures(base: Analysis) -> list[str]:
     return list(dict.fromkeys([*usual, base.structure.name]))
 
 
-def _with_structure(spec: ModelSpec, text: object) -> ModelSpec:
+def with_structure(spec: ModelSpec, text: object) -> ModelSpec:
+    """The same mean model under another structure, written as `compare` takes it."""
     if not isinstance(text, str):
         raise OptionError(f'A structure is text, such as "nex" or "decay + slope(trt)", not {text!r}.')
     if named := re.fullmatch(r"\s*(\w+)\s*(\+.*)?", text):

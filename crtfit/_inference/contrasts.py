@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from crtfit._errors import ModelError, OptionError, check_choice, listing, unknown, warn
+from crtfit._errors import ModelError, OptionError, check_choice, listing, unknown
 from crtfit._inference.cautions import missing_errors
 from crtfit._inference.hypothesis import Linear, read_hypothesis
 from crtfit._inference.wald import t_cdf
 from crtfit._results.estimates import Estimates, Test
 from crtfit._results.fit_summary import context
+from crtfit._results.summary import cautioned
 from crtfit._types import Array
 
 if TYPE_CHECKING:
@@ -23,9 +24,9 @@ def estimates(fit: "Fit", linear: Linear, title: str, *notes: str) -> Estimates:
     problems = missing_errors(fit._inference, fit.frame, linear.contrasts, linear.labels, wald)
     if np.isnan(wald.std_error).all():
         raise ModelError(f'{" ".join(problems)} Only a model-based variance, variance="model", gives one.')
-    for problem in problems:
-        warn(problem)
-    return Estimates(context(fit, title, [*problems, *notes]), linear.labels, wald, fit._on_log_scale)
+    return Estimates(
+        context(fit, title, [*map(cautioned, problems), *notes]), linear.labels, wald, fit._on_log_scale
+    )
 
 
 def wald_test(fit: "Fit", linear: Linear, title: str = "Wald test") -> Test:

@@ -7,9 +7,10 @@ from scipy import special
 
 from crtfit._errors import ModelError, OptionError
 from crtfit._inference.cautions import missing_errors
-from crtfit._inference.treatment_effect import matrix_under, shares
+from crtfit._inference.treatment_effect import direction, matrix_under, shares
 from crtfit._results.estimates import Estimates
 from crtfit._results.fit_summary import context
+from crtfit._results.summary import cautioned
 from crtfit._types import Array
 
 if TYPE_CHECKING:
@@ -23,6 +24,12 @@ def marginal_effects(fit: "Fit") -> Estimates:
         raise OptionError(
             "With exposure time in the model there is no single treated condition. Use exposure_average()."
         )
+    way, (control, treated) = direction(frame), frame.treatment_levels
+    places = (
+        [f"where {frame.treatment} = {x}" for x in (control, treated)]
+        if way
+        else ["under control", "under treatment"]
+    )
     labels: list[str] = []
     ratios: list[int] = []
     values, gradients, untested = [], [], []
@@ -33,20 +40,20 @@ def marginal_effects(fit: "Fit") -> Estimates:
         noun = "risk" if binary else "rate" if frame.family.name == "poisson" else "mean"
         (m0, g0), (m1, g1) = (_standardised(fit, k, dose) for dose in (0, 1))
         rows = [
-            (f"{noun} under control", m0, g0),
-            (f"{noun} under treatment", m1, g1),
-            (f"{noun} difference", m1 - m0, g1 - g0),
+            (f"{noun} {places[0]}", m0, g0),
+            (f"{noun} {places[1]}", m1, g1),
+            (f"{noun} difference{way}", m1 - m0, g1 - g0),
         ]
         if noun != "mean" or link == "log":
             if min(m0, m1) <= 0 or (binary and max(m0, m1) >= 1):
                 raise ModelError(
                     f"The standardised {noun}s, {m0:.3g} and {m1:.3g}, are impossible. Use the canonical link."
                 )
-            rows.append((f"{noun} ratio", np.log(m1 / m0), g1 / m1 - g0 / m0))
+            rows.append((f"{noun} ratio{way}", np.log(m1 / m0), g1 / m1 - g0 / m0))
         if binary:
             rows.append(
                 (
-                    "odds ratio",
+                    f"odds ratio{way}",
                     special.logit(m1) - special.logit(m0),
                     g1 / (m1 * (1 - m1)) - g0 / (m0 * (1 - m0)),
                 )
@@ -58,13 +65,12 @@ def marginal_effects(fit: "Fit") -> Estimates:
         gradients += [np.kron(np.eye(len(frame.outcomes))[k], gradient) for _, _, gradient in rows]
 
     wald = fit._inference.wald(np.array(gradients))._replace(estimate=np.array(values))
-    notes = missing_errors(fit._inference, frame, np.array(gradients), labels, wald)
+    notes = [cautioned(x) for x in missing_errors(fit._inference, frame, np.array(gradients), labels, wald)]
     notes.append("Errors are by the delta method, with the participants' covariates taken as fixed.")
     if ratios:
         notes.append("A ratio's error and test are those of its log.")
     if fit._analysis.estimator.conditional and link != "identity":
         notes.append("The random effects are integrated out at their estimated variances.")
-    control, treated = frame.treatment_levels
     compared = ("Compared", f"{frame.treatment} = {treated} against {frame.treatment} = {control}")
     found = context(fit, "Marginal effects by standardisation", notes, compared)
     return Estimates(found, labels, wald, ratios=tuple(ratios), untested=tuple(untested))

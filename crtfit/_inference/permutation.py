@@ -1,6 +1,7 @@
 """A permutation test that reassigns whole treatment sequences, and the interval that inverts it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 
 from crtfit._data.exposure_time import exposure_times
 from crtfit._data.frame import ModelFrame
-from crtfit._errors import ModelError, OptionError, check_choice, check_count, check_number, plural, warn
+from crtfit._errors import ModelError, OptionError, check_choice, check_count, check_number, plural
 from crtfit._estimate import Estimate
 from crtfit._inference import allocations
 from crtfit._inference.treatment_effect import matrix_under, one_term
@@ -18,7 +19,7 @@ from crtfit._inference.wald import Inference
 from crtfit._results.base import Result
 from crtfit._results.estimates import Context
 from crtfit._results.fit_summary import context
-from crtfit._results.summary import Summary
+from crtfit._results.summary import Summary, cautioned
 from crtfit._types import Array, Codes
 
 if TYPE_CHECKING:
@@ -79,7 +80,13 @@ class _Refits:
                 float
             )
         values, index = np.unique(states, return_inverse=True)
-        return index.reshape(self.sequences.shape), np.array([matrix_under(frame, value) for value in values])
+        seen = (
+            values
+            if frame.spec.exposure_time is None
+            else frame.columns[frame.spec.exposure_column].categories
+        )
+        matrices = [matrix_under(frame, x) if x in seen else np.full_like(frame.x, np.nan) for x in values]
+        return index.reshape(self.sequences.shape), np.array(matrices)
 
     def __call__(self, allocated: Codes, effect: float = 0.0) -> Array:
         """The estimate and its scale (2, B) under allocations (B, I), once `effect` is taken off the treated."""
@@ -94,10 +101,11 @@ class _Refits:
             frames: dict[int, ModelFrame] = {}
             for b, allocation in enumerate(allocated[start : start + size], start):
                 cells = allocation[groups.cluster], groups.period
-                try:
-                    frames[b] = frame.with_treatment(self.sequences[cells], matrices[states[cells], rows])
-                except ModelError:
-                    continue  # This allocation is confounded; it stays NaN and is counted.
+                x = matrices[states[cells], rows]
+                # An allocation that is confounded, or needs an exposure time never seen, stays NaN and is counted.
+                if not np.isnan(x[:, 0]).any():
+                    with suppress(ModelError):
+                        frames[b] = frame.with_treatment(self.sequences[cells], x)
             for b, estimate in zip(
                 frames, self.fit._analysis.estimate_many(list(frames.values())), strict=True
             ):
@@ -132,6 +140,13 @@ def permutation_test(
     linear = one_term(frame, term, "permutation_test()")
     if term is not None and (interval or linear.null.any()):
         raise OptionError("With term=, only no effect at all can be tested. For an interval, leave term out.")
+    frame.dose("permutation_test()")
+    others = np.ones(len(frame.mean_model.names), dtype=bool)
+    others[frame.mean_model.columns_of(str(frame.treatment), alone=False)] = False
+    if term is not None and linear.contrasts.reshape(-1, len(others))[:, others].any():
+        raise OptionError(
+            f"Only {frame.treatment!r} is permuted, so term= may hold only its coefficients. Else use wald_test()."
+        )
     distinct, sequence = np.unique(allocations.sequences_of(frame, sequences), axis=0, return_inverse=True)
     sequence, stratum = sequence.ravel(), allocations.strata_of(frame, strata)
     if (possible := allocations.count(sequence, stratum)) == 1:
@@ -159,10 +174,8 @@ def permutation_test(
     p_value = _p_value(values, estimate / scale, enumerated)
     notes = [_SHARP_NULL]
     if usable < len(values):
-        notes.append(
-            f"{plural(len(values) - usable, 'allocation')} could not be fitted; the test is among the others."
-        )
-        warn(notes[-1])
+        failed = plural(len(values) - usable, "allocation")
+        notes.append(cautioned(f"{failed} could not be fitted; the test is among the others."))
     low = high = np.nan
     if interval:
         low, high = (_limit(refits, allocated, null, side, alpha, enumerated) for side in (-1, 1))

@@ -28,7 +28,13 @@ def matrix_under(frame: ModelFrame, state: float) -> Array:
         columns[spec.exposure_column] = as_levels(
             np.full(size, int(state)), frame.columns[spec.exposure_column]
         )
-    return frame.mean_model.matrix(columns, size)
+    return frame.matrix(columns, size)
+
+
+def direction(frame: ModelFrame) -> str:
+    """Which way round the conditions are compared, unless they are coded 0 and 1."""
+    control, treated = frame.treatment_levels
+    return "" if [control, treated] == [0, 1] else f" ({treated} against {control})"
 
 
 def shares(frame: ModelFrame) -> Array:
@@ -78,7 +84,11 @@ def treatment_contrast(frame: ModelFrame, feature: str, window: Window = None) -
     contrast = _against_control(frame, [1])
     (used,) = np.nonzero(contrast[0])
     single = len(used) == 1 and abs(contrast[0, used[0]] - 1) < 1e-12
-    label = frame.mean_model.names[used[0]] if single else f"average effect of {frame.treatment}"
+    label = (
+        frame.mean_model.names[used[0]]
+        if single
+        else f"average effect of {frame.treatment}{direction(frame)}"
+    )
     return _by_outcome(frame, [label], np.round(contrast) if single else contrast)
 
 

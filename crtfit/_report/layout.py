@@ -60,7 +60,7 @@ class Layout:
             codes, labels = _levels(columns[timely[0]])
             if 1 < len(labels) <= _limits.PERIODS:
                 period = timely[0]
-                order = order_periods(period, labels, "category", lags=False)[0]
+                order = order_periods(period, labels, "category").order
                 groups = attrs.evolve(groups, period=ranks(order, len(order))[codes])
                 periods = tuple(labels[order].tolist())
                 notes.append(

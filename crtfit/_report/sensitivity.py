@@ -12,7 +12,7 @@ from crtfit._contracts import DfRule, Variance
 from crtfit._data.frame import ModelFrame
 from crtfit._data.periods import order_periods
 from crtfit._errors import CrtfitError, DataError, OptionError
-from crtfit._inference.compare import _usual_structures, _with_structure
+from crtfit._inference.compare import usual_structures, with_structure
 from crtfit._inference.hypothesis import Linear
 from crtfit._inference.treatment_effect import treatment_contrast
 from crtfit._inference.wald import Inference
@@ -42,7 +42,7 @@ def effects(frame: ModelFrame) -> Linear:
 def sensitivity(fit: Fit) -> Table:
     """The fit's own analysis comes first."""
     linear, base, rows, notes = effects(fit.frame), fit._analysis, [], []
-    others = [] if base.estimand else [x for x in _usual_structures(base) if x != base.structure.name]
+    others = [x for x in usual_structures(base) if x != base.structure.name]
     for name in [base.structure.name, *others]:
         try:
             fits = list(_variances(fit if name == base.structure.name else _refit(fit, name), fit._df))
@@ -83,12 +83,12 @@ def sensitivity(fit: Fit) -> Table:
 def _refit(fit: Fit, structure: str) -> Fit:
     """Rows are collapsed without regard to the structure, so the same frame serves with another one."""
     base, frame = fit._analysis, fit.frame
-    spec = _with_structure(base.spec, structure)
+    spec = with_structure(base.spec, structure)
     analysis = Analysis.choose(spec, base.family, base.estimator.name, base.options)
     if analysis.structure.ordered and not (base.structure.ordered or spec.exposure_time):
-        order, _ = order_periods(str(spec.period), np.array(frame.periods), "text", lags=True)
-        if (order != np.arange(len(order))).any():
-            raise DataError("The order of the periods differs from that of their labels. Fit it yourself.")
+        order, certain, _ = order_periods(str(spec.period), np.array(frame.periods), "text")
+        if not certain or (order != np.arange(len(order))).any():
+            raise DataError("The order of the periods cannot be told from their labels. Fit it yourself.")
     model = CovarianceModel.of(spec, analysis.structure, max(len(frame.periods), 1))
     frame = attrs.evolve(frame, spec=spec, model=model)
     methods = analysis.inference(fit.variance, fit._df)

@@ -9,7 +9,7 @@ import pandas as pd
 from crtfit._errors import OptionError
 from crtfit._inference.wald import Wald
 from crtfit._results.base import Result
-from crtfit._results.summary import Summary
+from crtfit._results.summary import WARNING, Summary
 from crtfit._types import Array
 
 
@@ -77,7 +77,7 @@ class Context:
     warning: str | None = None
 
     def summary(self, caption: str, table: pd.DataFrame) -> Summary:
-        notes = [f"Warning: {self.warning}"] * bool(self.warning) + self.notes
+        notes = [f"{WARNING}{self.warning}"] * bool(self.warning) + self.notes
         return Summary(
             self.title, self.facts, [(caption, table.drop(columns="warning", errors="ignore"))], notes
         )

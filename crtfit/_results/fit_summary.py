@@ -7,7 +7,7 @@ import pandas as pd
 
 from crtfit._errors import listing, plural
 from crtfit._results.estimates import Context
-from crtfit._results.summary import Summary, cell
+from crtfit._results.summary import WARNING, Summary, cell
 from crtfit._types import Values
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def context(
     """What a result that derives from a fit says about it."""
     about = [*facts, ("Formula", fit.formula), ("Method", method(fit)), *_estimand(fit)]
     about += inference_facts(fit) if inference else []
-    carried = [f"Warning: {x}" for x in fit.warnings[not fit.converged :]] if inference else []
+    carried = [WARNING + x for x in fit.warnings[not fit.converged :]] if inference else []
     return Context(title, about, [*carried, *notes], None if fit.converged else fit.warnings[0])
 
 
@@ -63,7 +63,7 @@ def fit_summary(fit: "Fit", alpha: float) -> Summary:
         method(fit),
         _facts(fit),
         tables,
-        [*(f"Warning: {x}" for x in fit.warnings), *fit.notes[len(fit.warnings) :]],
+        [*(WARNING + x for x in fit.warnings), *fit.notes[len(fit.warnings) :]],
     )
 
 

@@ -49,28 +49,22 @@ def predict(frame: ModelFrame, params: Array, data: Any) -> "pd.Series[float] | 
             table[spec.exposure_column] = _exposure_time(
                 frame, table, *(x.levels[x.codes[complete]] for x in cells)
             )
-        values[complete] = means(
-            frame, params, frame.mean_model.matrix(table, int(complete.sum())), offset[complete]
-        )
+        values[complete] = means(frame, params, frame.matrix(table, int(complete.sum())), offset[complete])
     return _labelled(frame, values, data.index)
 
 
 def _exposure_time(frame: ModelFrame, table: dict[str, Any], cluster: Any, period: Any) -> pd.Categorical:
     """A cluster of the fit keeps its own start, unless the new rows treat it earlier."""
-    spec, groups = frame.spec, frame.groups
+    spec = frame.spec
     period = _like(str(spec.period), period, pd.Categorical([], frame.periods)).codes
     cluster, _ = pd.factorize(
         np.concatenate([np.array(frame.clusters, dtype=object), cluster.astype(object)])
     )
     cluster, name = cluster[frame.n_clusters :], str(spec.exposure_time)
-    levels = two_levels(frame.columns[name]) or []
-    dose, known = as_dose(table[name], levels), as_dose(frame.columns[name], levels)
-    first = first_treated(
-        np.r_[known, dose],
-        np.r_[groups.cluster, cluster],
-        np.r_[groups.period, period],
-        frame.n_clusters + len(dose),
-    )
+    dose = as_dose(table[name], two_levels(frame.columns[name]) or [])
+    first = first_treated(dose, cluster, period, frame.n_clusters + len(dose))
+    if frame.starts is not None:
+        first[: frame.n_clusters] = np.minimum(first[: frame.n_clusters], frame.starts)
     return as_levels(
         np.where(dose > 0, period - first[cluster] + 1, 0).astype(int), frame.columns[spec.exposure_column]
     )

@@ -11,6 +11,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from crtfit._errors import warn
+
 _WIDTH = 100
 #: What starts a note that was also issued as a warning.
 WARNING = "Warning: "
@@ -34,6 +36,12 @@ _LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "`": r"\textasciigrave{}", '"': r"\texttt{\char34}"}
     | {"−": "$-$", "²": "$^2$"}
 )
+
+
+def cautioned(message: str) -> str:
+    """Issue a warning, and return it as a note."""
+    warn(message)
+    return WARNING + message
 
 
 def cell(value: object, column: str = "") -> str:

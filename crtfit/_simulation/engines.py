@@ -112,7 +112,7 @@ def _client(scheduler: Any) -> AbstractContextManager[Any]:
     try:
         import distributed
     except ImportError:
-        raise OptionError('scheduler needs Dask. Install it with: pip install "crtfit[dask]"') from None
+        raise OptionError('scheduler needs Dask. Install it with: pip install ".[dask]"') from None
     if isinstance(scheduler, distributed.Client):
         return nullcontext(scheduler)
     address = getattr(scheduler, "scheduler_address", scheduler)

@@ -114,9 +114,8 @@ class Source:
                     y = np.array([drawn.outcomes[name] for name in old.outcomes])
                     frame = shared[leader] = old.with_outcome(y.T)
                 else:
-                    groups = attrs.evolve(old.groups, mean=new.groups.mean, scatter=new.groups.scatter)
-                    frame = attrs.evolve(old, groups=groups, sample=new.sample)
-                found.append(Prepared(_warmed(frame, old), linear))
+                    frame = old._with_summaries(new.groups.mean, new.groups.scatter, new.sample)
+                found.append(Prepared(frame, linear))
                 continue
             table = drawn.table() if table is None else table
             key = old.spec.formula, old.family, method.columns, method.analysis.estimand
@@ -149,10 +148,3 @@ def wanted(scenario: Scenario, method: Method, frame: ModelFrame) -> Linear:
 def _collapse_alike(a: ModelFrame, b: ModelFrame) -> bool:
     same = (a.outcomes, a.family.name, a.trials) == (b.outcomes, b.family.name, b.trials)
     return same and np.array_equal(a.sample.group, b.sample.group)
-
-
-def _warmed(frame: ModelFrame, old: ModelFrame) -> ModelFrame:
-    """Hand on what the template has worked out and no outcome changes."""
-    vars(frame).update({name: getattr(old, name) for name in ("names", "total", "observations", "basis")})
-    vars(frame.groups).update(by_cluster=old.groups.by_cluster, by_unit=old.groups.by_unit)
-    return frame

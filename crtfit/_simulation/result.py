@@ -8,7 +8,7 @@ import pandas as pd
 
 from crtfit._errors import OptionError, listing, plural
 from crtfit._results.base import Result
-from crtfit._results.summary import Summary, cell
+from crtfit._results.summary import WARNING, Summary, cell
 from crtfit._simulation.cases import Case
 from crtfit._simulation.estimand import UNKNOWN
 from crtfit._simulation.fingerprint import versions
@@ -78,6 +78,11 @@ class Study(Result):
         table["status"] = np.array(STATUSES)[table["status"].to_numpy(int)]
         return table
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        lost = any((tally.products[:, 0, 0] == 0).any() for tally in self._tallies)
+        return ("An analysis gave no result in any replicate of a scenario. problems() says why.",) * lost
+
     def summary(self) -> Summary:
         table, cases, problems = self.tidy(), self._cases, self.problems()
         facts = [
@@ -95,7 +100,7 @@ class Study(Result):
         scored = table.loc[table["estimand"] != "", [*first, "analysis", "term", "estimand", "truth"]]
         scored = scored[~scored.duplicated(["scenario", "analysis", "term"])]
         tables = [("True values", scored), ("Performance (Monte Carlo error)", _performance(table))]
-        notes = []
+        notes = [WARNING + message for message in self.warnings]
         if len(problems):
             totals = problems.groupby(["analysis", "kind"], sort=False)[["count"]].sum().reset_index()
             tables.append(("Problems; problems() lists them by scenario", totals))

@@ -119,8 +119,8 @@ def study(
             if store:
                 store.save(tallies)
     result = Study(cases, [plan.lines for plan in plans], tallies, replicates, seed, alpha)
-    if any((tally.products[:, 0, 0] == 0).any() for tally in tallies):
-        warn("An analysis gave no result in any replicate of a scenario. problems() says why.")
+    for message in result.warnings:
+        warn(message)
     return result
 
 

@@ -42,7 +42,9 @@ def _fit(
 ) -> Estimate:
     maee = check_choice("icc_method", icc_method, ("moment", "maee")) == "maee"
     correlations = Correlations.of(frame.model, fixed)
-    params, state, converged = solve(Rows.of(frame, _known(frame, dispersion), by_cell), correlations, maee)
+    params, state, converged, rival = solve(
+        Rows.of(frame, _known(frame, dispersion), by_cell), correlations, maee
+    )
     back = frame.inverse_basis
     how = f", with {'MAEE' if maee else 'moment'} correlations" * bool(correlations.free)
     return Estimate(
@@ -55,7 +57,7 @@ def _fit(
         correlations=frame.model.correlations(state.theta),
         statistics=report.criteria(state),
         notes=report.limits(state, correlations),
-        warnings=report.shrinking(state),
+        warnings=report.shrinking(state) + report.second_root(frame, params, state, rival),
         working=state.working,
         iccs=MarginalIccs(state, correlations),
         nobs=frame.total,

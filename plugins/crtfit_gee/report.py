@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from crtfit.plugin import listing
+from crtfit.plugin import Array, ModelFrame, listing
 from crtfit_gee.correlation import Correlations
-from crtfit_gee.solver import State
+from crtfit_gee.solver import Solution, State
 
 
 def criteria(state: State) -> dict[str, float]:
@@ -40,6 +40,19 @@ def shrinking(state: State) -> tuple[str, ...]:
         "clusters of these sizes, or near its edge. The fit went on with working values shrunk towards zero "
         f"({_words(model.correlations(state.theta))}). Cluster-robust errors remain valid; model-based ones do not. "
         f"A simpler structure, such as {frame.spec.term(model.structure.simpler or 'ind')}, may avoid this.",
+    )
+
+
+def second_root(frame: ModelFrame, params: Array, state: State, rival: Solution | None) -> tuple[str, ...]:
+    if rival is None:
+        return ()
+    errors = np.linalg.norm(frame.basis @ state.estimate().root, axis=1)
+    own = frame.mean_model.columns_of(frame.treatment) if frame.treatment else []
+    k = max(own or range(len(params)), key=lambda j: abs(params[j] - rival.params[j]) / errors[j])
+    return (
+        "The estimating equations have more than one root, and this is the one that positive correlations lead to. "
+        f"Another has {_words(frame.model.correlations(rival.state.raw))}, and gives {frame.names[k]} as "
+        f"{rival.params[k]:.3g} in place of {params[k]:.3g}. Compare with icc_method='maee' or a mixed model.",
     )
 
 

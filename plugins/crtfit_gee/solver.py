@@ -1,5 +1,7 @@
 """Solve the estimating equations for β, φ and the correlations in turn (Liang and Zeger 1986)."""
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
@@ -37,13 +39,46 @@ class State:
         return Working(design, reduced[..., -1], self.dispersion * covariance)
 
 
-def solve(rows: Rows, correlations: Correlations, maee: bool) -> tuple[Array, State, bool]:
-    """β in the user's coordinates, the equations there, and whether they converged."""
-    frame, model = rows.frame, rows.frame.model
+class Solution(NamedTuple):
+    params: Array  # in the user's coordinates
+    state: State
+    converged: bool
+    #: The root that independence leads to, where that is another one.
+    rival: "Solution | None" = None
+
+
+def solve(rows: Rows, correlations: Correlations, maee: bool) -> Solution:
+    """Solve from independence, and again from positive correlations if that ends at a negative one.
+
+    A misfit of β to the between-cluster contrasts can make the residuals look negatively correlated, which in turn
+    sustains that β. The equations then have several roots, and the one that positive correlations lead to is kept.
+    """
     first = rows.standardise(rows.eta)
     counts = pair_weights(rows, first).sum(axis=0) if correlations.free else np.zeros(0)
     if correlations.free:
-        correlations.check_identified(frame, counts)
+        correlations.check_identified(rows.frame, counts)
+    found, model = _iterate(rows, correlations, maee, first, counts, 0), rows.frame.model
+    raw = found.state.raw
+    if (
+        not correlations.free
+        or min(np.linalg.eigvalsh(model.matrix(raw))[0], model.nested_variance(raw)) > -1e-12
+    ):
+        return found
+    try:
+        other = _iterate(rows, correlations, maee, first, counts, 2)
+    except ModelError:
+        return found  # That start leads to no root, so there is nothing to choose between.
+    gap = rows.frame.inverse_basis @ (other.params - found.params)
+    if not other.converged or gap @ other.state.information.sum(axis=0) @ gap < 1e-6:
+        return found
+    return other._replace(rival=found if found.converged else None)
+
+
+def _iterate(
+    rows: Rows, correlations: Correlations, maee: bool, first: Standardised, counts: Array, held: int
+) -> Solution:
+    """The first `held` steps are taken at the structure's starting correlations."""
+    frame, model = rows.frame, rows.frame.model
     last: list[State] = []
     calls = 0
 
@@ -57,12 +92,12 @@ def solve(rows: Rows, correlations: Correlations, maee: bool) -> tuple[Array, St
                 "whose sandwich errors still allow for clustering."
             )
         dispersion, raw, calls = rows.dispersion(at), correlations.start, calls + 1
-        if correlations.free:
+        if correlations.free and calls > held:
             influence = last[0].estimate().influence if maee and last else None
             sums = pair_sums(rows, at, dispersion, influence).sum(axis=0)
             weights = counts if rows.cells is None else pair_weights(rows, at).sum(axis=0)
             # Once the residuals have settled, following one minimum keeps the steps from cycling.
-            raw = correlations.fit(sums, weights, last[0].raw if calls > 3 else None)
+            raw = correlations.fit(sums, weights, last[0].raw if calls > held + 3 else None)
         state = _equations(rows, eta, at, dispersion, raw)
         score = state.scores.sum(axis=0)
         step = np.linalg.solve(state.information.sum(axis=0), score)
@@ -72,7 +107,7 @@ def solve(rows: Rows, correlations: Correlations, maee: bool) -> tuple[Array, St
             # MAEE's θ rests on the previous one, so it may still move when β does not.
             size += np.abs(model.matrix(raw) - model.matrix(last[0].raw)).max() if last else 1.0
         last[:] = [state]
-        return step, size
+        return step, size + (calls <= held)
 
     root = frame.family.solve(rows.x, rows.eta, propose, 1e-8)
     if root.at_edge:
@@ -83,7 +118,7 @@ def solve(rows: Rows, correlations: Correlations, maee: bool) -> tuple[Array, St
             "With the fixed correlations, some cluster's working matrix is not positive definite, or is nearly "
             "singular. Fix them at other values, or let them be estimated."
         )
-    return rows.start + frame.basis @ root.change, last[0], root.converged
+    return Solution(rows.start + frame.basis @ root.change, last[0], root.converged)
 
 
 def _equations(rows: Rows, eta: Array, at: Standardised, dispersion: float, raw: Array) -> State:

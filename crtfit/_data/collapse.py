@@ -1,0 +1,137 @@
+"""Number the clusters and periods, and collapse like rows. No model is built yet."""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from crtfit import _limits
+from crtfit._algebra.segments import Segments
+from crtfit._data.columns import Column
+from crtfit._data.frame import Sample
+from crtfit._data.groups import Groups, combine, renumber, summarise
+from crtfit._data.periods import PeriodOrder, natural_order, order_periods
+from crtfit._data.records import Records, read_records
+from crtfit._data.table import as_frame, as_values, ranks
+from crtfit._errors import DataError, OptionError, listing, unknown
+from crtfit._families import Family
+from crtfit._formula.spec import ModelSpec
+from crtfit._types import Codes
+
+
+class Numbered(NamedTuple):
+    """The labels of the clusters or periods in order, and for each code of their column its place, or −1."""
+
+    labels: tuple[Any, ...]
+    place: Codes
+
+    @classmethod
+    def of(cls, column: Column, order: Codes) -> "Numbered":
+        # The extra entry is for the code −1, a missing value.
+        return cls(tuple(column.levels[order].tolist()), ranks(order, len(column.levels) + 1))
+
+
+@attrs.frozen(eq=False)
+class Collapsed:
+    records: Records
+    sample: Sample
+    groups: Groups
+    #: One row of each group, and the covariates there.
+    example: Codes
+    columns: dict[str, Any]
+    clusters: Numbered
+    periods: Numbered
+    order: PeriodOrder
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def collapse(
+    spec: ModelSpec,
+    data: Any,
+    family: Family,
+    lags: bool,
+    trials: str | None,
+    exposure: str | None,
+    treatment: str | None,
+) -> Collapsed:
+    """With `lags`, a period that loses all its rows keeps its step."""
+    if trials is not None and family.name != "binomial":
+        raise OptionError('trials= gives the denominators of a binomial outcome. Use family="binomial".')
+    data = as_frame(
+        data, spec, spec.columns, {"trials": trials, "exposure": exposure, "treatment": treatment}
+    )
+    if treatment is not None and treatment not in spec.covariates:
+        raise OptionError(
+            f"treatment= must be in the mean model. {unknown('covariate', treatment, spec.covariates)}"
+        )
+    records = read_records(spec, data, family, trials, exposure)
+
+    group, example = combine(records.keys())
+    used = np.flatnonzero(np.bincount(records.cluster.codes[example]))
+    clusters = Numbered.of(records.cluster, used[natural_order(records.cluster.levels[used])])
+    cluster = clusters.place[records.cluster.codes[example]]
+    periods, period, time = Numbered((), used[:0]), np.zeros_like(cluster), PeriodOrder(used[:0], True)
+    if records.period is not None:
+        periods, time = _periods(spec, records.period, records.given[records.period.name], example, lags)
+        period = periods.place[records.period.codes[example]]
+    person = (
+        cluster if records.unit is None else cluster * len(records.unit.levels) + records.unit.codes[example]
+    )
+    order = np.argsort(person * (len(periods.labels) + 1) + period, kind="stable")
+    if (order[1:] < order[:-1]).any():
+        renumber(group, ranks(order, len(order)))
+        example = example[order]
+
+    groups = Groups(
+        cluster[order],
+        period[order],
+        None if records.unit is None else Segments.of(person[order]).index,
+        *summarise(group, len(example), records.y, records.trials),
+        offset=np.zeros(len(example)) if records.offset is None else records.offset[example],
+        slope=None,
+    )
+    columns = {
+        name: as_values(
+            spec, column, column.codes[example], periods.place[:-1] if name == spec.period else None
+        )
+        for name, column in records.covariates.items()
+    }
+    sample = Sample(data.index, records.kept, group, records.y, records.trials, records.dropped)
+    notes = tuple(dict.fromkeys([*data.attrs.get("crtfit_notes", ()), *records.notes]))
+    alike = _alike_labels([records.cluster, *records.covariates.values()])
+    return Collapsed(records, sample, groups, example, columns, clusters, periods, time, notes, alike)
+
+
+def _periods(
+    spec: ModelSpec, column: Column, given: Column, example: Codes, lags: bool
+) -> tuple[Numbered, PeriodOrder]:
+    seen = np.bincount(column.codes[example], minlength=len(column.levels)) > 0
+    used = np.flatnonzero(
+        np.bincount(given.codes[given.codes >= 0]) if lags and given is not column else seen
+    )
+    if len(used) > _limits.PERIODS:
+        raise DataError(
+            f"{column.name!r} has {len(used):,} distinct values, and a trial may have {_limits.PERIODS} periods. "
+            f"If it is a person's id, write + nested({column.name}); if it is a date, group it into periods."
+        )
+    time = order_periods(column.name, column.levels[used], column.kind)
+    ordered = used[time.order]
+    # An empty period at the end changes no lag; one at the start matters only to time on treatment.
+    first, last = np.flatnonzero(seen[ordered])[[0, -1]]
+    return Numbered.of(column, ordered[0 if spec.exposure_time else first : last + 1]), time
+
+
+def _alike_labels(columns: list[Column]) -> tuple[str, ...]:
+    """Warn of labels that differ only in case, which are more often a slip than two levels."""
+    found = []
+    for column in columns:
+        if column.kind == "text":
+            alike = pd.Index(np.strings.lower(column.levels)).duplicated(keep=False)
+            if alike.any():
+                labels = listing(map(repr, column.levels[alike].tolist()), most=6)
+                found.append(
+                    f"In {column.name!r}, {labels} differ only in case and were taken as different levels."
+                )
+    return tuple(dict.fromkeys(found))

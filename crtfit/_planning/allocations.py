@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crtfit._errors import ModelError, OptionError, check_number
+from crtfit._errors import ModelError, OptionError, check_number, warn
 from crtfit._planning.design import Design
 from crtfit._types import Array, Mask
 
@@ -11,15 +11,24 @@ PATTERNS = ("constant", "increasing", "decreasing", "permuted")
 _FIRST_SHARE = {3: 0.2, 5: 0.1, 13: 0.05}
 
 
-def gamma_sizes(design: Design, cv: float, smallest: int, draws: int, rng: np.random.Generator) -> Array:
+def gamma_sizes(design: Design, smallest: int, draws: int, rng: np.random.Generator) -> Array:
     """(D, I, J): gamma multiples of each cluster's sizes, rescaled to their mean, truncated and floored."""
     if smallest >= design.mean_size:
         raise OptionError(
             f"No cell is drawn below smallest={smallest}, so the mean size must exceed it. Lower it."
         )
-    multiples = rng.gamma(cv**-2, size=(draws, design.n_clusters, 1)) + np.finfo(float).tiny
-    sizes = np.floor(design.size * multiples / multiples.mean(axis=1, keepdims=True))
-    return np.where(design.size > 0, sizes.clip(smallest), 0.0)
+    multiples = rng.gamma(design.size_cv**-2, size=(draws, design.n_clusters, 1)) + np.finfo(float).tiny
+    stated = (
+        reallocated(design, draws, rng) if len(np.unique(design.size[design.size > 0])) > 1 else design.size
+    )
+    sizes, observed = np.floor(stated * multiples / multiples.mean(axis=1, keepdims=True)), design.size > 0
+    drawn, floored = sizes[:, observed], sizes[:, observed].clip(smallest)
+    if floored.std() * drawn.mean() < 0.9 * drawn.std() * floored.mean():
+        warn(
+            f"The floor smallest={smallest} cuts the CV of the drawn sizes to {floored.std() / floored.mean():.2f}, "
+            "so the efficiency is too high for the size_cv that was stated. Lower smallest."
+        )
+    return np.where(observed, sizes.clip(smallest), 0.0)
 
 
 def reallocated(design: Design, draws: int, rng: np.random.Generator) -> Array:

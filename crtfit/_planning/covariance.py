@@ -76,6 +76,11 @@ def read_covariance(
             'such as correlations={"icc": 0.05}.'
         )
     values = table(way, given[way]) if way else {}
+    if not model.parameters and values.keys() - {"residual"}:
+        raise OptionError(
+            "ind() has no clustering to state. Write the true structure in the formula, such as exch(); "
+            'for an analysis under independence, give working="ind" to power or sample_size.'
+        )
     if "sd" in given and (way == "components" or not gaussian):
         remedy = 'Give components["residual"].' if gaussian else "Its variance follows from its mean."
         raise OptionError(f"sd= goes with the correlations of a Gaussian outcome. {remedy}")

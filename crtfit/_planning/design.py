@@ -161,7 +161,7 @@ class Design:
         `treated` is the treated condition's label, `nested` the column of people or sub-clusters, and
         `trials` the column that counts the people in a row.
         """
-        from crtfit._planning.pilot import layout_of_data
+        from crtfit._planning.existing import layout_of_data
 
         return cls(**layout_of_data(data, cluster, period, treatment, treated, nested, trials))
 

@@ -110,7 +110,7 @@ def relative_efficiency(
         raise OptionError(f"This design allows {_MOST_CELLS // design.size.size:,} draws at most.")
     rng, equal = np.random.default_rng(check_count("seed", seed, 0)), design.mean_size * (design.size > 0)
     if design.size_cv > 1e-6:
-        sizes = allocations.gamma_sizes(design, design.size_cv, check_count("smallest", smallest), count, rng)
+        sizes = allocations.gamma_sizes(design, check_count("smallest", smallest), count, rng)
         method = f"{count:,} draws of gamma sizes, at least {smallest} in a cell"
     elif pattern is None and np.allclose(design.size, equal):
         raise OptionError(
@@ -132,6 +132,9 @@ def relative_efficiency(
         )
     if first_share is not None and (pattern is None or name == "constant"):
         raise OptionError("first_share goes with the increasing, decreasing or permuted pattern.")
+    if design.size_cv > 1e-6:
+        # Truncation and the floor change the number of people, which would pass for a change in efficiency.
+        sizes = sizes * equal.sum() / sizes.sum(axis=(1, 2), keepdims=True)
     sizes = np.concatenate([equal[None], sizes])
     true = _variances(scenario, truth, None, sizes)
     found = {"true": true[0] / true[1:]}

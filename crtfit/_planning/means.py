@@ -88,6 +88,10 @@ def build_means(
     coordinates = orthogonal.T @ doses / len(x)
     if len(own) != doses.shape[1] or np.abs(orthogonal @ coordinates - doses).max() > 1e-6:
         raise spec.mean_span.error(one_effect)
+    if np.abs(orthogonal @ orthogonal.mean(axis=0) - 1).max() > 1e-6:
+        raise spec.mean_span.error(
+            "Without an intercept the control mean counts as known, which overstates the power. Keep it."
+        )
     window, weights = _window(times, given.get("window"))
     contrast = np.zeros(x.shape[1])
     contrast[own] = np.linalg.solve((basis @ coordinates)[own].T, weights)
@@ -137,7 +141,7 @@ def _roles(spec: ModelSpec) -> tuple[str, str | None]:
         rest.remove(period)
     if spec.cluster in rest:
         raise spec.mean_span.find(spec.cluster).error("A scenario cannot have fixed effects for clusters.")
-    if not rest:
+    if rest in ([], ["period"], ["time"]):
         raise spec.mean_span.error("The mean model needs the treatment, as in: y ~ period + trt.")
     if len(rest) > 1:
         raise spec.mean_span.error(

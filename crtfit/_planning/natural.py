@@ -19,6 +19,7 @@ _MEASURES = {
     "rate_ratio": ("poisson", "log"),
 }
 EFFECTS = ("effect", *_MEASURES)
+_MEANS = {"binomial": "prevalence", "poisson": "rate"}
 
 
 class Covariate(NamedTuple):
@@ -36,7 +37,7 @@ class Covariate(NamedTuple):
 def read_baseline(family: Family, periods: int, outcomes: int, given: Mapping[str, Any]) -> Array:
     """The control condition's linear predictor (J, K)."""
     way = only_one(given, BASELINES)
-    own = {"binomial": "prevalence", "poisson": "rate"}.get(family.name)
+    own = _MEANS.get(family.name)
     if way is None:
         if family.linear:
             return np.zeros((periods, outcomes))
@@ -75,6 +76,19 @@ def read_effect(family: Family, baseline: Array, count: int, noun: str, given: M
     control = check_means(family, family.link.inverse(baseline[0]), "the baseline")
     treated = check_means(family, link.inverse(link.apply(control) + values), f"{way} under treatment")
     return family.link.apply(treated) - baseline[0]
+
+
+def state_baseline(family: Family, mean: Array) -> dict[str, Array]:
+    """The input that states these control means, on their natural scale if the family has one."""
+    return {_MEANS[family.name]: mean} if family.name in _MEANS else {"baseline": family.link.apply(mean)}
+
+
+def state_effect(family: Family, effect: Array) -> dict[str, Array]:
+    """The input that states this link-scale effect, by the link's own measure if it has one."""
+    for name, owner in _MEASURES.items():
+        if owner == (family.name, family.link.name):
+            return {name: effect if family.link.name == "identity" else np.exp(effect)}
+    return {"effect": effect}
 
 
 def check_means(family: Family, mean: Array, source: str) -> Array:

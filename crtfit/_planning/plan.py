@@ -22,8 +22,8 @@ class Figures(NamedTuple):
 
     power: dict[str, float]
     std_error: dict[str, Array]
-    #: (K, K), the covariance of the estimated effects.
-    covariance: Array
+    #: That of the model-based Wald test. It differs from `power["model"]` only by Xia's method.
+    wald_power: float
     df: float
     working: Covariance | None
 
@@ -59,7 +59,9 @@ class Plan:
         if isinstance(df, str):
             df = {"normal": np.inf, "clusters": None}[check_choice("df", df, ("normal", "clusters"))]
         elif df is not None and not (isinstance(df, float) and df == np.inf):
-            df = check_number("df", df, above=0)
+            df = check_number("df", df)
+        if df is not None and df < 1:
+            raise OptionError(f"df must be 1 or more, not {df:g}.")
         variance = check_choice(
             "variance", "CR3" if str(variance).upper() == "MD" else variance, ("model", "CR3")
         )
@@ -101,7 +103,9 @@ class Plan:
         wishart = {"model": None, "CR3": design.n_clusters - 2 if k > 1 and self.df is None else None}
         power = {name: self._power(effects, covariance, x, df, wishart[name]) for name, x in reported.items()}
         errors = {"model": np.sqrt(np.diagonal(covariance)), "CR3": np.sqrt(np.diagonal(robust))}
-        return Figures(power, errors, covariance, float(df), working)
+        same = reported["model"] is covariance
+        wald = power["model"] if same else self._power(effects, covariance, covariance, df, None)
+        return Figures(power, errors, wald, float(df), working)
 
     def _power(
         self, effects: Array, covariance: Array, reported: Array, df: float, wishart: float | None

@@ -6,17 +6,14 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from crtfit._errors import ModelError, listing, warn
-from crtfit._planning import words
+from crtfit._errors import ModelError, warn
+from crtfit._planning import cautions, words
 from crtfit._planning.design import Design
 from crtfit._planning.plan import Figures, Plan
-from crtfit._planning.precision import fewest_events
 from crtfit._planning.protocol import analysis_words, percent, test_words
 from crtfit._planning.scenario import Scenario, check_scenario
 from crtfit._results.base import Result
 from crtfit._results.summary import Summary
-
-NO_CR3 = "CR3 does not exist in this design, since one cluster alone carries the effect. Put 2 or more in each arm."
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -107,42 +104,11 @@ class Power(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         """The notes that were also issued as warnings."""
-        if (events := fewest_events(self.scenario)) >= 5:
-            return ()
-        return (
-            f"One condition expects only {events:.2g} events (or people without one) in the whole trial. The "
-            "formulas need more, and may overstate the power greatly. Check it by simulation.",
-        )
+        return tuple(cautions.warnings(self.scenario))
 
     @property
     def notes(self) -> tuple[str, ...]:
-        scenario, notes = self.scenario, [*self.warnings, *[NO_CR3] * bool(np.isnan(self.power_cr3))]
-        if (
-            self._plan.variance == "model"
-            and self.power_model - self.power_cr3 > 0.02
-            and self._plan.test == "wald"
-        ):
-            notes.append(
-                f"A fit uses CR3 unless told otherwise, and then has {percent(self.power_cr3)} power. "
-                'To plan for that, use variance="CR3".'
-            )
-        if scenario.design.n_periods > 1 and scenario.means.period is None:
-            notes.append(
-                "The formula has no period effects, so this power holds only if there is no trend in time."
-            )
-        if (
-            scenario.design.cohort
-            and (np.ptp(np.ma.masked_equal(self.design.kinds.size, 0), axis=1) > 0).any()
-        ):
-            notes.append(
-                "The people in a cohort's smaller cells are taken to be among those in its larger ones."
-            )
-        if scenario.covariates:
-            notes.append(
-                f"Power is taken at the mean of {listing(x.name for x in scenario.covariates)}, balanced between "
-                "conditions. The variances and correlations are those left after adjustment."
-            )
-        return tuple(notes)
+        return (*self.warnings, *cautions.notes(self.scenario, self._plan, self._figures))
 
     def tidy(self) -> pd.DataFrame:
         """One row: the size of the trial, the effect and the power."""
@@ -199,7 +165,7 @@ class Power(Result):
 def evaluate(scenario: Scenario, plan: Plan) -> Power:
     result = Power(scenario, plan, plan.figures(scenario))
     if np.isnan(result.power):
-        raise ModelError(NO_CR3)
+        raise ModelError(cautions.NO_CR3)
     for message in result.warnings:
         warn(message)
     return result

@@ -90,17 +90,6 @@ def precision(
     return Precision(variance, variance + float(kinds.clusters @ others))
 
 
-def fewest_events(scenario: Scenario) -> float:
-    """The least expected number of events, or of non-events, under control or treatment."""
-    family, cells = scenario.family, scenario.cells
-    if family.name == "gaussian":
-        return np.inf
-    mean = family.link.inverse(cells.eta[:, 0])
-    counts = cells.size * np.array([mean, 1 - mean] if family.name == "binomial" else [mean])
-    conditions = np.array([cells.treatment > cells.treatment.min(), cells.treatment < cells.treatment.max()])
-    return float((counts @ conditions.T).min())
-
-
 def series_factor(scenario: Scenario, covariance: Covariance, order: str) -> float:
     """What Yang's second- or fourth-order correction multiplies the variance at equal sizes by."""
     design, model = scenario.design, covariance.model

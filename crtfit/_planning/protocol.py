@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from crtfit._errors import listing
 from crtfit._planning import words
 from crtfit._planning.covariance import Covariance
 from crtfit._planning.plan import Plan
@@ -27,6 +28,8 @@ def analysis_words(scenario: Scenario, plan: Plan, working: Covariance | None) -
         text = f"a {'multivariate ' * (len(scenario.spec.outcomes) > 1)}linear mixed model"
     else:
         text = f"a generalised linear mixed model{link} (power by the method of Xia et al. 2021)"
+    if adjusted := [*filter(None, [scenario.means.period]), *(x.name for x in scenario.covariates)]:
+        text += f", adjusted for {listing(adjusted)}"
     if plan.unequal != "exact":
         text += f" (unequal sizes by the {plan.unequal.replace('_', '-')} correction of Yang et al.)"
     return text

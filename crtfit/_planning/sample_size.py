@@ -8,12 +8,12 @@ import attrs
 import numpy as np
 
 from crtfit._errors import ModelError, OptionError, check_choice, check_number
+from crtfit._planning.cautions import NO_CR3, fewest_events
 from crtfit._planning.cells import LARGEST_SIZE
 from crtfit._planning.covariance import Covariance
 from crtfit._planning.inputs import arguments, check_keys
 from crtfit._planning.plan import Plan
-from crtfit._planning.power import NO_CR3, Power, evaluate
-from crtfit._planning.precision import fewest_events
+from crtfit._planning.power import Power, evaluate
 from crtfit._planning.scenario import Scenario, check_scenario
 from crtfit._planning.sequences import MOST_CLUSTERS
 
@@ -38,7 +38,7 @@ def sample_size(scenario: Scenario, power: float = 0.8, solve_for: str = "cluste
     check_keys("sample_size", options, OPTIONS | {"power": False, "solve_for": False})
     plan, unknown = (
         Plan.of(check_scenario(scenario), **options),
-        check_choice("solve_for", solve_for, _SOLVERS),
+        check_choice("solve_for", solve_for, SOLVERS),
     )
     target = check_number("power", power, plan.alpha, 1)
     tested = plan.hypothesis @ np.atleast_1d(scenario.effect)
@@ -48,7 +48,7 @@ def sample_size(scenario: Scenario, power: float = 0.8, solve_for: str = "cluste
             "The effect that is tested is zero, so no trial has more power than alpha. Give an effect."
         )
     return attrs.evolve(
-        evaluate(_SOLVERS[unknown](scenario, plan, target), plan), solved_for=unknown, target=target
+        evaluate(SOLVERS[unknown](scenario, plan, target), plan), solved_for=unknown, target=target
     )
 
 
@@ -103,12 +103,14 @@ def _size(scenario: Scenario, plan: Plan, target: float) -> Scenario:
             raise ModelError(NO_CR3)
         return value
 
-    if (found := _least(lambda n: power(n) >= target, design.subclusters or 1, most)) is None:
+    # Sub-clusters share a cell equally, so each has a whole number of people.
+    step = design.subclusters or 1
+    if (each := _least(lambda n: power(n * step) >= target, 1, max(most // step, 1))) is None:
         raise ModelError(
             f"No cell size reaches {100 * target:g}% power: with {design.n_clusters} clusters the ceiling is "
             f'{power(most):.1%}, however many people each has. Add clusters: use solve_for="clusters".'
         )
-    if np.isinf(power(found)):
+    if np.isinf(power(found := each * step)):
         raise ModelError(
             f"No cell size reaches {100 * target:g}% power: these correlations give no valid matrix with {found} "
             "or more people in a cell. Add clusters, or use other correlations."
@@ -152,4 +154,4 @@ def _effect(scenario: Scenario, plan: Plan, target: float) -> Scenario:
     return scenario.replace(effect=high * direction)
 
 
-_SOLVERS = {"clusters": _clusters, "size": _size, "effect": _effect}
+SOLVERS = {"clusters": _clusters, "size": _size, "effect": _effect}

@@ -116,11 +116,16 @@ class Scenario:
             validity.check_attainable(self.family, self.covariance, np.where(observed, mean, np.nan))
 
     @classmethod
-    def from_fit(cls, fit: "Fit", design: Design | None = None, **changes: Any) -> "Scenario":
-        """The next trial, with a pilot's baseline and covariance; its design and effect too, unless given."""
+    def from_fit(
+        cls, fit: "Fit", design: Design | None = None, *, treated: Any = None, **changes: Any
+    ) -> "Scenario":
+        """The next trial, with a pilot's baseline and covariance; its design and effect too, unless given.
+
+        `treated` is the treated condition's label, as in `Design.from_data`.
+        """
         from crtfit._planning.pilot import inputs_of_fit
 
-        return cls(**_changed(inputs_of_fit(fit, design, changes), changes))
+        return cls(**_changed(inputs_of_fit(fit, design, treated, changes), changes))
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Scenario":
@@ -203,7 +208,9 @@ def _changed(inputs: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, An
         home, _, name = key.partition(".") if "." in key else (homes.get(key, ""), "", key)
         if home not in ("design", *_RIVALS[-1]) or home not in inputs:
             raise OptionError(unknown("input", key, dict.fromkeys([*homes, *own])))
-        parts.setdefault(home, {})[name] = value
+        if name in parts.setdefault(home, {}):
+            raise OptionError(f"{name} and {home}.{name} are the same input. Give only one of them.")
+        parts[home][name] = value
     inputs["design"] = design.replace(**parts.pop("design")) if "design" in parts else design
     for way, part in parts.items():
         inputs[way] = _displace(inputs[way], part, _RIVAL_CORRELATIONS if way == "correlations" else ())

@@ -35,6 +35,8 @@ def stepped(
     periods = check_periods(before + (count - 1) * stride + gap + after)
     since = np.arange(periods) - before - gap - stride * np.arange(count)[:, None]
     doses = np.append([] if ramp is None else floats("ramp", ramp), 1.0)
+    if doses.min() < 0 or doses.max() > 1:
+        raise OptionError(f"ramp lists shares of the effect, from 0 to 1, not {ramp!r:.80}.")
     treatment = np.where(since < 0, 0.0, doses[since.clip(0, len(doses) - 1)])
     treatment[(since < 0) & (since >= -gap)] = np.nan
     if not complete:

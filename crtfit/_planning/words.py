@@ -43,9 +43,19 @@ def design_words(design: "Design") -> str:
     kind, counts = design._inputs["kind"], np.bincount(design.kinds.sequence_of)
     groups = plural(len(counts), "arm" if kind == "parallel" or design.n_periods == 1 else "sequence")
     shares = f"{numbers(counts)}{' each' * (len(set(counts)) == 1)}"
+    inputs, details = design._inputs, []
+    if inputs.get("baseline"):
+        details.append(f"{inputs['baseline']:g} at baseline")
+    if inputs.get("transition"):
+        details.append(f"{inputs['transition']:g} unobserved at each switch")
+    if (ramp := inputs.get("ramp")) is not None:
+        shares_of_effect = listing(numbers(x) for x in np.ravel(ramp))
+        details.append(
+            f"{shares_of_effect} of the effect in the first {plural(np.size(ramp), 'treated period')}"
+        )
     return (
         f"a {_KINDS.get(kind, kind)} trial of {design.n_clusters:,} clusters in {groups} ({shares}) over "
-        f"{plural(design.n_periods, 'period')}"
+        f"{plural(design.n_periods, 'period')}{f' ({listing(details)})' * bool(details)}"
     )
 
 
@@ -113,7 +123,8 @@ def correlation_words(covariance: Covariance, subclusters: bool = False) -> str:
     if subclusters:
         names |= {
             "nested": "a sub-cluster variance",
-            "within_subject": "a between-period ICC within sub-clusters",
+            "icc": "an ICC between sub-clusters",
+            "within_subject": f"{'a between-period' if model.periods > 1 else 'an'} ICC within sub-clusters",
         }
     values = model.correlations(theta) if covariance.marginal else model.components(theta)
     return (

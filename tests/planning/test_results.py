@@ -101,6 +101,7 @@ def test_the_ceiling_is_stated():
             "ceiling",
         ),
         (PARALLEL, {"power": 80}, "below 1"),
+        (PARALLEL, {"df": 0.001}, "1 or more"),
         (PARALLEL, {"varianse": "CR3"}, "Did you mean 'variance'"),
         (PARALLEL, {"variance": "KR"}, "model and CR3"),
         (PARALLEL, {"test": "omnibus"}, "several outcomes"),
@@ -136,6 +137,59 @@ def test_a_grid_has_each_points_own_answer():
     assert table.clusters.tolist() == [crtfit.sample_size(WEDGE, x).clusters for x in table.target]
     with pytest.raises(crtfit.OptionError, match="At clusters=7"):
         crtfit.power_grid(WEDGE, {"clusters": [6, 7]})
+
+
+def test_a_grid_never_shows_a_given_value_as_the_answer():
+    for vary, options in (
+        ({"clusters": [12], "solve_for": ["size", "clusters"]}, {}),
+        ({"clusters": [12]}, {"solve_for": "Clusters"}),
+        ({"design.size": [12]}, {"solve_for": "size"}),
+    ):
+        with pytest.raises(crtfit.OptionError, match="is solved for"):
+            crtfit.power_grid(WEDGE, vary, **options)
+    with pytest.raises(crtfit.OptionError, match="same input"):
+        crtfit.power_grid(WEDGE, {"size": [10], "design.size": [20]})
+
+
+def test_a_grid_solves_for_clusters_over_sequences_and_shares():
+    table = crtfit.power_grid(WEDGE, {"sequences": [5]}, power=0.8)
+    assert table.clusters[0] == crtfit.sample_size(WEDGE.replace(clusters=5, sequences=5)).clusters
+    table = crtfit.power_grid(PARALLEL, {"allocation": [[1, 2]]}, power=0.8)
+    assert table.clusters[0] == crtfit.sample_size(PARALLEL.replace(clusters=[1, 2])).clusters
+
+
+def test_subclusters_get_whole_people():
+    scenario = PARALLEL.replace(
+        formula=f"{EXCH} + nested(room)",
+        design=Design.parallel(30, 30, subclusters=4),
+        correlations={"icc": 0.02, "within_subject": 0.1},
+    )
+    assert crtfit.sample_size(scenario, solve_for="size").size == 24
+    assert crtfit.power(scenario.replace(size=20)).power < 0.8
+
+
+def test_what_the_figures_leave_out_is_said():
+    def notes(scenario):
+        return " ".join(crtfit.power(scenario).notes)
+
+    assert "truly independent" in notes(PARALLEL.replace(formula="y ~ trt | ind(c)", correlations={}))
+    assert "for many clusters" in notes(WEDGE.replace(size_cv=1))
+    exch = WEDGE.replace(formula=NEX.replace("nex", "exch"), correlations={"icc": 0.05})
+    assert "between periods" in notes(exch)
+    result = crtfit.power(GLMM)
+    wald = stats.nct.sf(stats.t.isf(0.025, 8), 8, np.array([1, -1]) / result.std_error).sum()
+    assert f"about {wald:.1%}" in notes(GLMM)
+    with pytest.warns(crtfit.CrtfitWarning, match="x at the cluster level"):
+        notes(PARALLEL.replace(formula="y ~ trt + x | exch(c)", covariates={"x": {"level": "cluster"}}))
+    statement = crtfit.power(WEDGE.replace(transition=1, ramp=[0.5])).statement
+    for phrase in ("1 unobserved at each switch", "0.5 of the effect", "adjusted for period"):
+        assert phrase in statement
+
+
+def test_efficiency_compares_trials_with_as_many_people():
+    assert crtfit.relative_efficiency(WEDGE.replace(size=8), 0.05).efficiency == pytest.approx(1, abs=0.002)
+    with pytest.warns(crtfit.CrtfitWarning, match="cuts the CV"):
+        assert crtfit.relative_efficiency(WEDGE.replace(size=6), 1.0).efficiency < 1
 
 
 def test_within_cluster_patterns():

@@ -69,6 +69,7 @@ def test_plain_values_pickling_and_one_changed_input():
         ("y + age ~ period + trt | exch(cluster, period)", {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The pilot estimates")
 def test_a_pilots_scenario_has_the_pilots_standard_error(formula, options):
     data = wedge(24, cohort="nested" in formula, ragged="nested" not in formula)
     fit = crtfit.fit(formula, data, variance="model", **options)
@@ -87,10 +88,62 @@ def test_a_pilot_with_exposure_time_gives_its_baseline():
 
 def test_a_pilot_plans_another_design():
     fit = crtfit.fit("event ~ trt + age | exch(cluster)", parallel(20, 30), family="binomial")
-    found = Scenario.from_fit(fit, WEDGE, odds_ratio=0.7)
+    with pytest.warns(crtfit.CrtfitWarning) as caught:
+        found = Scenario.from_fit(fit, WEDGE, odds_ratio=0.7)
+    assert "adjusting for age" in str(caught[0].message)
+    assert "has one period" in str(caught[1].message)
     assert found.formula == "event ~ period + trt | exch(cluster, period)"
     assert found.covariance.theta == pytest.approx([fit.correlations["icc"]])
     assert expit(found.baseline) == pytest.approx(fit.predict(parallel(20, 30).assign(trt=0)).mean())
+
+
+def binary_pilot():
+    truth = scenario(
+        **BINARY, formula=EXCH, design=Design.parallel(20, 60), effect=-1, correlations={"icc": 0.1}
+    )
+    return crtfit.simulate(truth)
+
+
+def test_a_pilots_control_is_not_guessed_from_the_alphabet():
+    data = binary_pilot()
+    coded = Scenario.from_fit(crtfit.fit(EXCH, data, family="binomial"))
+    fit = crtfit.fit(EXCH, data.assign(trt=np.where(data.trt, "active", "usual")), family="binomial")
+    with pytest.raises(crtfit.OptionError, match="treated="):
+        Scenario.from_fit(fit)
+    labelled = Scenario.from_fit(fit, treated="active")
+    assert labelled.cells.eta == pytest.approx(coded.cells.eta)
+    assert labelled.effect == pytest.approx(coded.effect)
+
+
+def test_a_pilots_risks_outlast_a_change_of_link():
+    data = binary_pilot()
+    found = Scenario.from_fit(crtfit.fit(EXCH, data, family="binomial"), link="log")
+    risks = np.exp(found.baseline[0, 0] + np.array([0, found.effect]))
+    assert risks == pytest.approx(data.groupby("trt").y.mean().to_numpy())
+    with pytest.raises(crtfit.OptionError, match="logit link"):
+        Scenario.from_fit(crtfit.fit(EXCH, data, family="binomial", estimator="pql"), link="log")
+
+
+def test_a_pilot_that_shows_no_clustering():
+    data = binary_pilot()
+    with pytest.raises(crtfit.ModelError, match="does not estimate the clustering"):
+        Scenario.from_fit(crtfit.fit("y ~ trt | ind(cluster)", data))
+    fit = crtfit.fit(EXCH, data.assign(y=data.y - 0.9 * data.groupby("cluster").y.transform("mean")))
+    with pytest.warns(crtfit.CrtfitWarning, match="cluster = 0"):
+        Scenario.from_fit(fit)
+    assert Scenario.from_fit(fit, cluster=0.01).covariance.theta == pytest.approx([0.01])
+
+
+def test_a_pilot_of_totals_warns_what_size_counts():
+    data = binary_pilot().groupby(["cluster", "trt"], as_index=False).agg(y=("y", "sum"), n=("y", "size"))
+    fit = crtfit.fit(EXCH, data, family="poisson", exposure="n", estimator="glmm")
+    with pytest.warns(crtfit.CrtfitWarning, match="size counts rows"):
+        Scenario.from_fit(fit, Design.parallel(10, 60))
+
+
+def test_a_pilots_trend_is_pooled_when_the_periods_change():
+    fit = crtfit.fit("y ~ period + trt | exch(cluster, period)", wedge(24))
+    assert np.ptp(Scenario.from_fit(fit, WEDGE, sequences=6).baseline) == 0
 
 
 @pytest.mark.parametrize(
@@ -142,6 +195,9 @@ def test_a_pilot_plans_another_design():
         ({"formula": NEX + " + slope(trt)"}, "components="),
         ({"formula": COHORT["formula"]}, "cohort=True"),
         ({"design": COHORT["design"]}, "nested"),
+        ({"formula": "y ~ 0 + trt | nex(cluster, period)"}, "Without an intercept"),
+        ({"formula": "y ~ period | exch(cluster)"}, "needs the treatment"),
+        ({"formula": "y ~ trt | ind(cluster)"}, 'working="ind"'),
         ({"window": 2}, "exposure_time"),
         ({"formula": NEX.replace("trt", "exposure_time(trt)"), "window": [2, 9]}, "among 1, 2 and 3"),
         (

@@ -20,10 +20,15 @@ _MOST_BYTES = 1_000_000
 _MOST_DEPTH = 12
 #: A line that may start a table or a key, as opposed to one that continues a list.
 _STATEMENT = re.compile(r"""[ \t]*(\[+[ \t]*[A-Za-z_]([^,="]|"[^"]*")*\]|[\w"'-][^=]*=)""")
+#: A string or a comment; else, as the group, a no-break or invisible space such as pasted text brings.
+_ODD_SPACE = re.compile(
+    r'"""(?:\\[\s\S]|[^\\])*?"{3,5}|"(?:\\.|[^"\\\n])*"|'
+    r"'''[\s\S]*?'{3,5}|'[^'\n]*'|#.*|([\xa0\u2000-\u200b\u202f\u2060\u3000\ufeff])"
+)
 #: What people and word processors write that TOML refuses, with the remedy.
 _HINTS = {
     "[\u2018\u2019\u201c\u201d\u201e]": 'Use straight quotes ("), not curly ones.',
-    "[\xa0\u2000-\u200d\u202f\u2060\u3000\ufeff]": "It holds a no-break or invisible space. Type it again.",
+    "^```": "Delete the lines of backticks that came with the pasted text.",
     "[\u2212\u2013]": "Use the keyboard's hyphen as a minus sign.",
     r'"[^"]*\\': "In a path, write / for each backslash, or use single quotes.",
     r"=\s*(True|False|TRUE|FALSE|[Yy]es|[Nn]o)\b": "Write true or false, in lower case.",
@@ -85,13 +90,14 @@ def read_document(path: str | os.PathLike[str], encoding: str | None = None) -> 
     if len(data) > _MOST_BYTES:
         raise DataError(f"{name!r} has over {_MOST_BYTES:,} bytes, so it is no spec. Give a TOML file.")
     decoded = decode(data, name, encoding)
+    text = _ODD_SPACE.sub(lambda found: " " if found[1] else found[0], decoded.text)
     try:
-        values = tomllib.loads(decoded.text)
+        values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise OptionError(decoded.doubt or _syntax(name, decoded.text, str(error))) from None
+        raise OptionError(decoded.doubt or _syntax(name, text, str(error))) from None
     except (ValueError, RecursionError):
         raise OptionError(f"{name} holds a number that is too long, or lists nested too deeply.") from None
-    document = Document(name, decoded.text, hashlib.sha256(data).hexdigest(), values, decoded.notes)
+    document = Document(name, text, hashlib.sha256(data).hexdigest(), values, decoded.notes)
     _check_plain(document, values, ())
     # An unknown code page does no harm in a comment.
     if decoded.doubt and not repr(values).isascii():

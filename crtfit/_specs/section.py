@@ -1,7 +1,9 @@
 """`Section`: one table of a spec, which checks its keys and types and gives errors their place."""
 
 import difflib
+import os
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +40,8 @@ NUMBERS = NUMBER | list_of("numbers", NUMBER | list_of("numbers", NUMBER))
 TEXTS = TEXT | list_of("texts", TEXT)
 #: For a value that the function which takes it will check.
 ANY = Type("anything", lambda x: True)
+#: TOML gives a key to the table above it, so one of these that is added at the end of a file goes astray.
+_LEADING = ("format_version", "title", "seed", "output", "replicates", "checkpoint", "generator", "data")
 
 
 @attrs.frozen(eq=False)
@@ -52,6 +56,8 @@ class Section:
     def check(self, types: Mapping[str, Type], *required: str) -> dict[str, Any]:
         """A copy of the values, if each key is known and of its type."""
         for key, value in self.values.items():
+            if key not in types and self.keys and key in _LEADING:
+                raise self.error(f"{key} must stand at the top of the file, before any table.", key)
             if key not in types:
                 raise self.error(unknown("key", key, types), key)
             if not types[key].holds(value):
@@ -90,9 +96,12 @@ class Section:
         if not text.strip() or re.search("[\t\n]", text):
             raise self.error(f"{self.values[key]!r:.80} is no path. Write / for each backslash.", key)
         try:
-            return self.document.folder / Path(text).expanduser()
+            # macOS and other systems store an accented letter in different forms, which look the same.
+            forms = (text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text))
+            paths = [self.document.folder / Path(form).expanduser() for form in forms]
         except RuntimeError:
             raise self.error(f"The home folder in {text!r:.80} does not exist.", key) from None
+        return next(filter(os.path.exists, paths), paths[0])
 
     def formula(self, key: str = "formula") -> ModelSpec:
         """A formula that runs no Python."""

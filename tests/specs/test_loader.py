@@ -45,6 +45,7 @@ PYTHON = "y ~ period + trt + I(open('ran', 'w').write('x')) | exch(cluster, peri
         ("analysis", MODEL + 'famly = "x"', r"line 6 \(model.famly\): .*Did you mean 'family'"),
         ("analysis", MODEL + "family = 1", r"line 6 \(model.family\): family must be text in quotes, not 1"),
         ("analysis", MODEL + 'variance = "CR4"', r"line 6 \(model.variance\): Unknown variance"),
+        ("analysis", MODEL + "seed = 1", r"line 6 \(model.seed\): .*before any table"),
         ("analysis", MODEL + "reml = False", "line 6: .*lower case"),
         ("analysis", MODEL + "family = gaussian", "line 6: .*needs quotes"),
         ("analysis", MODEL + "family = “gaussian”", "line 6: .*straight quotes"),
@@ -121,6 +122,13 @@ def test_encodings_and_line_ends(write, encoding, end):
     run = crtfit.run(path)
     assert run.result.power == expected
     assert "Étude à Genève" in repr(run)
+
+
+def test_pasted_spaces_and_accents_in_either_form(write, tmp_path):
+    expected = crtfit.run(write("analysis", MODEL)).to_csv()
+    (tmp_path / "stepped_wedge.csv").rename(tmp_path / "donn\xe9es\xa01.csv")
+    text = MODEL.replace(" = ", "\xa0=\u200b").replace("stepped_wedge", "donne\u0301es\xa01")
+    assert crtfit.run(write("analysis", text)).to_csv() == expected
 
 
 def test_an_unknown_code_page_matters_only_outside_comments(write):

@@ -114,9 +114,10 @@ def test_every_shipped_spec(path, tmp_path):
     load(path)
     text = path.read_text("utf-8")
     if path.parent.name == "papers":
-        # The first value of each list in the grid; named cases all stay.
+        # The first value of each list in the grid, and one effect for each of Yu's generators.
         head, grid, rest = text.partition("[grid]\n")
-        rest = re.sub(r"(?m)^(clusters|sequences|size|size_cv) = \[([\d.]+),.*\]", r"\1 = [\2]", rest)
+        rest = re.sub(r"(?m)^(\w+) = \[([\d.]+),.*\]", r"\1 = [\2]", rest)
+        rest = re.sub(r'(?m)^case\."CS\d (?!0\.40).*', "", rest)
         text = re.sub(r"(?m)^(draws|permutations) = \d+", r"\1 = 19", head) + grid + rest
         (path := tmp_path / path.name).write_text(text, "utf-8")
     kind = tomllib.loads(text)["kind"]

@@ -10,7 +10,7 @@ import crtfit
 from crtfit._analysis import Analysis
 from crtfit._errors import check_number
 from crtfit._families import get_family
-from crtfit._inference.compare import _with_structure
+from crtfit._inference.compare import with_structure
 from crtfit._io.read import read
 from crtfit._registry import registry
 from crtfit._results.base import Result
@@ -146,7 +146,7 @@ def _report(section: Section, analysis: Analysis, given: dict[str, Any]) -> _Rep
         check_number("alpha", options.get("alpha", 0.05), 0, 1)
         structures = options.get("structures", [])
         for text in [structures] if isinstance(structures, str) else structures:
-            other = _with_structure(analysis.spec, text)
+            other = with_structure(analysis.spec, text)
             other.refuse_python()
             columns += other.columns
     return _Report(section, kind, options.pop("title", kind), options, tuple(columns))

@@ -1,6 +1,6 @@
 """Choose the estimator, variance and df rule, check that they go together, and run the estimator."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,10 +11,8 @@ from crtfit._contracts import DfRule, Estimator, Variance
 from crtfit._data.frame import ModelFrame
 from crtfit._data.prepare import prepare
 from crtfit._errors import (
-    CrtfitError,
     ModelError,
     OptionError,
-    PluginError,
     check_choice,
     check_number,
     listing,
@@ -23,6 +21,7 @@ from crtfit._errors import (
 from crtfit._estimate import Estimate
 from crtfit._families import Family
 from crtfit._formula.spec import ModelSpec
+from crtfit._guard import call, check_estimate
 from crtfit._registry import registry
 from crtfit._structures.base import Structure
 from crtfit._types import Array
@@ -170,13 +169,15 @@ class Analysis:
         return attrs.evolve(frame, cluster_weights=sizes.mean() / sizes)
 
     def estimate(self, frame: ModelFrame) -> Estimate:
-        return self._checked(self._call(self.estimator.fit, frame), frame)
+        return self._checked(call(self._who, self.estimator.fit, frame, **self.options), frame)
 
     def estimate_many(self, frames: Sequence[ModelFrame]) -> list[Estimate | ModelError]:
         """Fit replicates, together if the estimator can. One that its data defeat gives its error."""
         if self.estimator.fit_many is not None:
             try:
-                found = zip(self._call(self.estimator.fit_many, frames), frames, strict=True)
+                found = zip(
+                    call(self._who, self.estimator.fit_many, frames, **self.options), frames, strict=True
+                )
                 return [x if isinstance(x, ModelError) else self._checked(x, frame) for x, frame in found]
             except ModelError:
                 # One replicate has spoilt the stack. Fitting them singly finds which.
@@ -189,33 +190,12 @@ class Analysis:
                 results.append(error)
         return results
 
-    def _call(self, function: Callable[..., Any], data: object) -> Any:
-        try:
-            return function(data, **self.options)
-        except (CrtfitError, MemoryError):
-            raise
-        except np.linalg.LinAlgError as error:
-            raise ModelError(
-                f"The estimator {self.estimator.name!r} met a singular matrix ({error}). "
-                "The model may be too rich for these data; use a simpler structure or mean model."
-            ) from error
-        except Exception as error:
-            raise PluginError(f"The estimator {self.estimator.name!r} failed: {error!r}.") from error
+    @property
+    def _who(self) -> str:
+        return f"estimator {self.estimator.name!r}"
 
-    def _checked(self, estimate: object, frame: ModelFrame) -> Estimate:
-        name, clusters, p = self.estimator.name, frame.n_clusters, len(frame.names)
-        if not isinstance(estimate, Estimate):
-            raise PluginError(
-                f"The estimator {name!r} must return an Estimate, not {type(estimate).__name__}."
-            )
-        for field, shape in (("params", (p,)), ("scores", (clusters, p)), ("information", (clusters, p, p))):
-            values = getattr(estimate, field)
-            if values.shape != shape:
-                raise PluginError(
-                    f"The estimator {name!r} returned {field} of shape {values.shape}, not {shape}."
-                )
-            if not np.isfinite(values).all():
-                raise ModelError(f"The estimator {name!r} returned {field} that are not finite.")
+    def _checked(self, found: object, frame: ModelFrame) -> Estimate:
+        estimate = check_estimate(self._who, found, frame.n_clusters, len(frame.names))
         if self.estimand == "cluster":
             # The weights say whom to average over, not how precise a cluster is, so they give no likelihood.
             estimate = attrs.evolve(estimate, likelihood=None)

@@ -15,8 +15,9 @@ from crtfit._algebra.search import search, starting_values
 from crtfit._algebra.segments import Segments
 from crtfit._algebra.solution import GaussianSolution
 from crtfit._contracts import DfRule, Estimator, Generator, Variance
-from crtfit._data.frame import ModelFrame, Rows
+from crtfit._data.frame import ModelFrame
 from crtfit._data.groups import Groups
+from crtfit._data.sample import Rows
 from crtfit._errors import (
     CrtfitError,
     DataError,

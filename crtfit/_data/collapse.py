@@ -9,10 +9,10 @@ import pandas as pd
 from crtfit import _limits
 from crtfit._algebra.segments import Segments
 from crtfit._data.columns import Column
-from crtfit._data.frame import Sample
 from crtfit._data.groups import Groups, combine, renumber, summarise
 from crtfit._data.periods import PeriodOrder, natural_order, order_periods
 from crtfit._data.records import Records, read_records
+from crtfit._data.sample import Sample
 from crtfit._data.table import as_frame, as_values, ranks
 from crtfit._errors import DataError, OptionError, listing, unknown
 from crtfit._families import Family

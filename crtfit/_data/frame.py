@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
@@ -13,46 +13,13 @@ from crtfit._data.exposure_time import with_exposure_time
 from crtfit._data.groups import Groups, summarise
 from crtfit._data.mean_model import MeanModel
 from crtfit._data.outcomes import check_outcome
+from crtfit._data.sample import Rows, Sample
 from crtfit._data.treatment import as_dose, cell_level, from_dose, named_like_treatment, two_levels
 from crtfit._errors import DataError, OptionError, listing
 from crtfit._families import Family
 from crtfit._formula.spec import ModelSpec
 from crtfit._structures.model import CovarianceModel
-from crtfit._types import Array, Codes, Mask
-
-
-class Rows(NamedTuple):
-    """The rows used, in the order of the input."""
-
-    y: Array  # (N, K); with `trials`, counts of events
-    x: Array  # (N, p)
-    cluster: Codes
-    period: Codes
-    unit: Codes | None
-    offset: Array
-    trials: Array | None
-    group: Codes  # each row's position in `frame.groups`
-
-
-@attrs.frozen(eq=False)
-class Sample:
-    """The input rows: which were used, and why the others were not."""
-
-    index: "pd.Index[Any]"
-    kept: Mask | None  # None if all were
-    group: Codes  # (N,)
-    y: Array  # (K, N)
-    trials: Array | None
-    #: For each column, how many of the dropped rows lack it.
-    dropped: Mapping[str, int]
-
-    def spread(self, values: Array) -> Array:
-        """(N, ...) to one value for each input row, NaN for the dropped ones."""
-        if self.kept is None:
-            return values
-        result = np.full((len(self.index), *values.shape[1:]), np.nan)
-        result[self.kept] = values
-        return result
+from crtfit._types import Array
 
 
 @attrs.frozen(eq=False, slots=False, repr=False, kw_only=True)

@@ -9,8 +9,9 @@ import numpy as np
 from crtfit._data.aliasing import triangle
 from crtfit._data.collapse import Collapsed, collapse
 from crtfit._data.exposure_time import first_treated, with_exposure_time
-from crtfit._data.frame import ModelFrame, Sample
+from crtfit._data.frame import ModelFrame
 from crtfit._data.mean_model import MeanModel
+from crtfit._data.sample import Sample
 from crtfit._data.treatment import as_dose, two_levels
 from crtfit._errors import DataError, ModelError, OptionError, listing, plural
 from crtfit._families import Family

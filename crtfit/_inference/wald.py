@@ -1,15 +1,15 @@
 """An estimate with a variance and a df rule: errors, tests and intervals for any contrast."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
 from scipy import special
 
 from crtfit._contracts import DfRule, Variance
-from crtfit._errors import CrtfitError, PluginError, check_number
+from crtfit._errors import check_number
 from crtfit._estimate import Estimate
+from crtfit._guard import array_from
 from crtfit._types import Array, Mask
 
 
@@ -64,7 +64,7 @@ class Inference:
     @classmethod
     def of(cls, estimate: Estimate, variance: Variance, rule: DfRule) -> "Inference":
         p = len(estimate.params)
-        covariance = _from_plugin(f"variance {variance.name!r}", (p, p), variance.compute, estimate)
+        covariance = array_from(f"variance {variance.name!r}", (p, p), variance.compute, estimate)
         return cls(estimate, variance, rule, (covariance + covariance.T) / 2)
 
     def sole_clusters(self, contrasts: Array) -> dict[int, Mask]:
@@ -86,21 +86,7 @@ class Inference:
         df = np.full(len(contrasts), np.nan)
         if exists.any():
             arguments = (self.estimate, self.variance.name, contrasts[exists])
-            df[exists] = _from_plugin(
+            df[exists] = array_from(
                 f"df rule {self.rule.name!r}", (int(exists.sum()),), self.rule.compute, *arguments
             )
         return Wald(contrasts @ self.estimate.params - null, errors, df)
-
-
-def _from_plugin(who: str, shape: tuple[int, ...], function: Callable[..., Any], *arguments: Any) -> Array:
-    try:
-        result = np.asarray(function(*arguments), dtype=float)
-    except (CrtfitError, MemoryError):
-        raise
-    except Exception as error:
-        raise PluginError(f"The {who} failed: {error!r}.") from error
-    if result.shape != shape:
-        raise PluginError(f"The {who} returned an array of shape {result.shape}, not {shape}.")
-    if np.isnan(result).any():
-        raise PluginError(f"The {who} returned NaN.")
-    return result

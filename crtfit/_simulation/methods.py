@@ -11,6 +11,7 @@ from crtfit._contracts import DfRule, Variance
 from crtfit._errors import CrtfitError, OptionError, check_choice, check_count, check_number, unknown
 from crtfit._families import get_family
 from crtfit._formula.parse import parse
+from crtfit._inference.permutation import STATISTICS
 from crtfit._planning.inputs import only_one, table
 from crtfit._planning.scenario import Scenario
 from crtfit._registry import registry
@@ -120,9 +121,7 @@ def _read(label: object, given: dict[str, Any], scenario: Scenario) -> Method:
     permutations = check_count("permutations", given.get("permutations", 0), 0)
     if "statistic" in given and not permutations:
         raise OptionError("statistic belongs to a permutation test. Give permutations too.")
-    statistic = check_choice(
-        "statistic", given.get("statistic", "estimate"), ["estimate", "studentised", "studentized"]
-    )
+    statistic = check_choice("statistic", given.get("statistic", "estimate"), STATISTICS)
     if label is None:
         extras = "+slope" * bool(spec.slope) + "+nested" * bool(spec.nested)
         label = f"{analysis.estimator.name} {spec.structure}{extras}"

@@ -1,0 +1,45 @@
+"""Call a plugin, and check what comes back, so that a fault is laid at its door."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from crtfit._errors import CrtfitError, ModelError, PluginError
+from crtfit._estimate import Estimate
+from crtfit._types import Array
+
+
+def call(who: str, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    try:
+        return function(*arguments, **options)
+    except (CrtfitError, MemoryError):
+        raise
+    except np.linalg.LinAlgError as error:
+        raise ModelError(
+            f"The {who} met a singular matrix ({error}). "
+            "The model may be too rich for these data; use a simpler structure or mean model."
+        ) from error
+    except Exception as error:
+        raise PluginError(f"The {who} failed: {error!r}.") from error
+
+
+def array_from(who: str, shape: tuple[int, ...], function: Callable[..., Any], *arguments: Any) -> Array:
+    result = call(who, lambda: np.asarray(function(*arguments), dtype=float))
+    if result.shape != shape:
+        raise PluginError(f"The {who} returned an array of shape {result.shape}, not {shape}.")
+    if np.isnan(result).any():
+        raise PluginError(f"The {who} returned NaN.")
+    return result
+
+
+def check_estimate(who: str, estimate: object, clusters: int, p: int) -> Estimate:
+    if not isinstance(estimate, Estimate):
+        raise PluginError(f"The {who} must return an Estimate, not {type(estimate).__name__}.")
+    for field, shape in (("params", (p,)), ("scores", (clusters, p)), ("information", (clusters, p, p))):
+        values = getattr(estimate, field)
+        if values.shape != shape:
+            raise PluginError(f"The {who} returned {field} of shape {values.shape}, not {shape}.")
+        if not np.isfinite(values).all():
+            raise ModelError(f"The {who} returned {field} that are not finite.")
+    return estimate

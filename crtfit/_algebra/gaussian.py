@@ -89,7 +89,8 @@ def _solve(
         theta = np.where(np.isnan(fixed), start + pull * (theta - start), theta)
         theta, _, converged = search(objective, model, theta, fixed)
     solved = objective.pooled.solve(model.matrix(theta), model.nested_variance(theta))
-    value, variance, _ = profile(solved, df, scale, reml)
+    value, variance, factor = profile(solved, df, scale, reml)
+    to_residual = np.linalg.inv(factor)[:, -1] * factor[:, -1, -1:]
     quadratics = objective.pooled.by_cluster(solved)
     return [
         GaussianSolution(
@@ -101,6 +102,7 @@ def _solve(
             dispersion is None,
             value[r],
             quadratics[r],
+            to_residual[r],
             converged[r],
         )
         for r, problem in enumerate(problems)

@@ -60,17 +60,13 @@ class GaussianSolution:
     estimated_scale: bool
     value: float
     quadratics: Array
+    #: The combination (w,) of W's columns that is the residual.
+    to_residual: Array
     converged: bool
 
     @cached_property
-    def _to_residual(self) -> Array:
-        """The combination (w,) of W's columns that is the residual."""
-        total = self.quadratics.sum(axis=0)
-        return np.append(-np.linalg.solve(total[:-1, :-1], total[:-1, -1]), 1)
-
-    @cached_property
     def params(self) -> Array:
-        return self.problem.shift - self.problem.unit * self.problem.frame.basis @ self._to_residual[:-1]
+        return self.problem.shift - self.problem.unit * self.problem.frame.basis @ self.to_residual[:-1]
 
     @property
     def dispersion(self) -> float:
@@ -92,7 +88,7 @@ class GaussianSolution:
         total = self.dispersion + np.diagonal(model.matrix(variances))[: model.periods].mean()
         return Estimate(
             self.params,
-            self.quadratics[:, :-1] @ self._to_residual @ back / (self.scale * self.problem.unit),
+            self.quadratics[:, :-1] @ self.to_residual @ back / (self.scale * self.problem.unit),
             back.T @ self.quadratics[:, :-1, :-1] @ back / self.dispersion,
             converged=self.converged,
             method=method,
@@ -147,7 +143,7 @@ class GaussianSolution:
         rows, covariance, _ = self._reduced()
         w = rows[..., self._model.width :]
         design = w[..., :-1] @ self.problem.frame.inverse_basis
-        return Working(design, self.problem.unit * w @ self._to_residual, self.dispersion * covariance)
+        return Working(design, self.problem.unit * w @ self.to_residual, self.dispersion * covariance)
 
     def derivatives(self) -> Derivatives:
         """In the free entries of θ and log σ². Inference from them does not depend on this choice."""
@@ -181,7 +177,7 @@ class GaussianSolution:
         return (
             z[..., : model.width],
             w[..., :-1] @ self.problem.frame.inverse_basis,
-            self.problem.unit * w @ self._to_residual,
+            self.problem.unit * w @ self.to_residual,
         )
 
     def effects(self) -> ClusterEffects:

@@ -14,7 +14,7 @@ TRIAL = Trial(layout="stepped_wedge", periods=3, equal_sizes=False, covariates="
 
 @given(trials(family=None, cohort=None, outcomes=None))
 def test_every_trial_is_well_posed_and_is_its_repr(trial):
-    fit, data = trial.fit("ind" if trial.outcomes == 1 else "exch", variance="CR0", df="normal"), trial.data
+    fit, data = trial.fit("ind" if trial.outcomes == 1 else "exch", variance="model", df="normal"), trial.data
     assert fit.converged
     assert np.isfinite(fit.bse).all()
     assert (data.groupby("cluster").size().nunique() == 1) == trial.equal_sizes

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from crtfit.testing import assert_equivalent, trials
+from crtfit.testing import Trial, assert_equivalent, trials
 from tests.support import dense
 from tests.theory.conditions import fails_somewhere, part_somewhere
 
@@ -60,11 +60,15 @@ def mancl_derouen(fit):
 
 
 @given(trials(family=None))
+@example(Trial(clusters=8, size=3, family="poisson", icc=0.02, cac=0.99, effect=0, seed=1))
 def test_md_is_cr3(trial):
     """Mancl and DeRouen's correction of a GEE's residuals by (I − H)⁻¹ is CR3. Ouyang et al., equation 6."""
     fit = trial.fit(estimator="gee", variance="MD")
     assert_equivalent(fit, fit.with_variance("CR3"))
-    agree(fit.cov_params(), mancl_derouen(fit), 1e-6)
+    expected, exists = mancl_derouen(fit), fit.bse.notna().to_numpy()
+    agree(fit.cov_params().loc[exists, exists], expected[np.ix_(exists, exists)], 1e-6)
+    # Where discrete outcomes tie in all the clusters of an arm, the sandwich is zero, and so is withheld.
+    assert (np.diagonal(expected) < 1e-12 * np.diagonal(fit.estimate.bread))[~exists].all()
 
 
 def test_md_is_not_cr3_when_the_correction_is_one_sided():

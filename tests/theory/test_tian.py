@@ -41,7 +41,7 @@ def test_the_nex_inverse(design, a0, cac):
 
 
 def uses_the_middle_period_alone(trial):
-    fit, middle = trial.fit("ind", estimator="gee"), trial.data.query("period == 2")
+    fit, middle = trial.fit("ind", estimator="gee", variance="model"), trial.data.query("period == 2")
     means = middle.groupby(["trt", "cluster"])["y"].mean().groupby("trt").mean().to_numpy()
     control, treated = fit.frame.family.link.apply(means)
     assert fit.params["trt"] == pytest.approx(treated - control, abs=1e-6)

@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint docs bench
 
 demo: $(VENV)/.core
-	$(BIN)/crtfit fit crtfit/datasets/simulated_stepped_wedge.csv "y ~ period + trt + age | nex(cluster, period)"
+	$(BIN)/crtfit run specs/analysis.toml
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n auto

@@ -90,8 +90,13 @@ def check_number(
     option: str, value: object, above: float = -float("inf"), below: float = float("inf")
 ) -> float:
     """Return an option's value if it is a finite number strictly between the limits."""
-    if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
-        return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        try:
+            number = float(value)
+        except OverflowError:
+            raise OptionError(f"{option} is too large a number. Check its digits and its units.") from None
+        if above < number < below:
+            return number
     limits = [f"{word} {x:g}" for word, x in (("above", above), ("below", below)) if abs(x) != float("inf")]
     raise OptionError(f"{' '.join([f'{option} must be a number', listing(limits)]).strip()}, not {value!r}.")
 

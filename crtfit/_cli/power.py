@@ -111,12 +111,24 @@ def _design(given: dict[str, Any], solved: object) -> dict[str, Any]:
     return given
 
 
+def _check_baseline(arguments: argparse.Namespace, scenario: "crtfit.Scenario") -> None:
+    """A Gaussian control mean does nothing to the power, so one number here was meant as a count of periods."""
+    parallel = "baseline" in scenario.design.input_names and arguments.baseline_periods is None
+    if parallel and scenario.family.linear and isinstance(arguments.baseline, int | float):
+        raise OptionError(
+            "--baseline is the mean under control, which does not change a Gaussian trial's power. "
+            "For untreated periods at the start, use --baseline-periods; otherwise leave it out."
+        )
+
+
 def run(arguments: argparse.Namespace) -> None:
     from crtfit._planning.grid import Grid
     from crtfit._planning.words import scenario_facts
 
     common.check_report(arguments)
     options, vary = _given(arguments, _OPTIONS), _pairs("--vary", arguments.vary)
+    if {"baseline_periods", "design.baseline"} <= vary.keys():
+        raise OptionError("baseline_periods and design.baseline are the same input. Vary only one of them.")
     vary = {name: x if isinstance(x, list) else [x] for name, x in vary.items()}
     # A varied input need not be given twice: its first value completes the scenario.
     for name in vary.keys() & {*_DESIGN, *_SCENARIO, *_CORRELATIONS}:
@@ -139,10 +151,15 @@ def run(arguments: argparse.Namespace) -> None:
     }
     design = _design(_given(arguments, _DESIGN) | {"cohort": arguments.cohort}, solved)
     scenario = crtfit.Scenario.from_dict({"formula": arguments.formula, "design": design, **inputs})
+    _check_baseline(arguments, scenario)
     for formula in vary.get("formula", ()):
         crtfit.Scenario.from_dict(scenario.to_dict() | {"formula": formula})
     if vary:
         facts = [*scenario_facts(scenario), *((name, str(value)) for name, value in options.items())]
-        common.deliver(Grid(crtfit.power_grid(scenario, vary, **options), facts), arguments)
+        axes = {"design.baseline" if name == "baseline_periods" else name: x for name, x in vary.items()}
+        table = crtfit.power_grid(scenario, axes, **options).rename(
+            columns=dict(zip(axes, vary, strict=True))
+        )
+        common.deliver(Grid(table, facts), arguments)
     else:
         common.deliver((crtfit.sample_size if solving else crtfit.power)(scenario, **options), arguments)

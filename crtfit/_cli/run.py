@@ -12,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", metavar="FILE", help="also save the result, as .json, .csv or .txt")
     parser.add_argument("--encoding", help="the spec's code page, if it is not Unicode or Western European")
     common.add_format(parser)
+    common.add_report(parser)
     group = parser.add_argument_group("for a study")
     group.add_argument("--replicates", type=int, metavar="N", help="in place of the spec's number")
     group.add_argument("--jobs", type=int, metavar="N", help="worker processes; default: one for each core")
@@ -23,4 +24,7 @@ def run(arguments: argparse.Namespace) -> None:
     from crtfit._specs.run import run as run_spec
 
     options = {name: getattr(arguments, name) for name in _PASSED}
-    common.show(run_spec(arguments.spec, **options), arguments.format)
+    inputs = [arguments.spec, *filter(None, [arguments.checkpoint])]
+    common.check_report(arguments, *inputs)
+    result = run_spec(arguments.spec, **options)
+    common.deliver(result, arguments, *inputs, *([result.data["path"]] if result.data else []))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crtfit._errors import ModelError, OptionError, check_number, warn
+from crtfit._errors import ModelError, OptionError, check_number
 from crtfit._planning.design import Design
 from crtfit._types import Array, Mask
 
@@ -11,8 +11,13 @@ PATTERNS = ("constant", "increasing", "decreasing", "permuted")
 _FIRST_SHARE = {3: 0.2, 5: 0.1, 13: 0.05}
 
 
-def gamma_sizes(design: Design, smallest: int, draws: int, rng: np.random.Generator) -> Array:
-    """(D, I, J): gamma multiples of each cluster's sizes, rescaled to their mean, truncated and floored."""
+def gamma_sizes(
+    design: Design, smallest: int, draws: int, rng: np.random.Generator
+) -> tuple[Array, tuple[str, ...]]:
+    """(D, I, J): gamma multiples of each cluster's sizes, rescaled to their mean, truncated and floored.
+
+    With them comes a warning if the floor takes away much of their spread.
+    """
     if smallest >= design.mean_size:
         raise OptionError(
             f"No cell is drawn below smallest={smallest}, so the mean size must exceed it. Lower it."
@@ -23,12 +28,12 @@ def gamma_sizes(design: Design, smallest: int, draws: int, rng: np.random.Genera
     )
     sizes, observed = np.floor(stated * multiples / multiples.mean(axis=1, keepdims=True)), design.size > 0
     drawn, floored = sizes[:, observed], sizes[:, observed].clip(smallest)
-    if floored.std() * drawn.mean() < 0.9 * drawn.std() * floored.mean():
-        warn(
-            f"The floor smallest={smallest} cuts the CV of the drawn sizes to {floored.std() / floored.mean():.2f}, "
-            "so the efficiency is too high for the size_cv that was stated. Lower smallest."
-        )
-    return np.where(observed, sizes.clip(smallest), 0.0)
+    cut = floored.std() * drawn.mean() < 0.9 * drawn.std() * floored.mean()
+    message = (
+        f"The floor smallest={smallest} cuts the CV of the drawn sizes to {floored.std() / floored.mean():.2f}, "
+        "so the efficiency is too high for the size_cv that was stated. Lower smallest."
+    )
+    return np.where(observed, sizes.clip(smallest), 0.0), (message,) if cut else ()
 
 
 def reallocated(design: Design, draws: int, rng: np.random.Generator) -> Array:

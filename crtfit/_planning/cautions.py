@@ -12,6 +12,8 @@ from crtfit._planning.scenario import Scenario
 NO_CR3 = "CR3 does not exist in this design, since one cluster alone carries the effect. Put 2 or more in each arm."
 #: A difference in power that is worth a note.
 _GAP = 0.02
+#: One between Xia's figure and the Wald test's that is worth a warning.
+_WIDE_GAP = 0.03
 #: With fewer clusters for each cluster-level covariate, or for each unit of CV², the gap is about that wide.
 _PER_COVARIATE, _PER_SQUARED_CV = 30, 25
 
@@ -27,8 +29,22 @@ def fewest_events(scenario: Scenario) -> float:
     return float((counts @ conditions.T).min())
 
 
-def warnings(scenario: Scenario) -> Iterator[str]:
+def _xia_gap(plan: Plan, figures: Figures) -> float:
+    return abs(figures.power["model"] - figures.wald_power) if plan.variance == "model" else 0.0
+
+
+def _xia(figures: Figures) -> str:
+    return (
+        f"Xia's method gives {percent(figures.power['model'])} power, since it sets the critical value by the "
+        "variance under no effect. A fit's model-based Wald test takes the variance at its estimates, and has "
+        f"about {percent(figures.wald_power)}."
+    )
+
+
+def warnings(scenario: Scenario, plan: Plan, figures: Figures) -> Iterator[str]:
     """Where the formulas can be far out."""
+    if _xia_gap(plan, figures) > _WIDE_GAP:
+        yield f'{_xia(figures)} Plan by that figure, by variance="CR3" or by simulation.'
     if (events := fewest_events(scenario)) < 5:
         yield (
             f"One condition expects only {events:.2g} events (or people without one) in the whole trial. The "
@@ -52,11 +68,8 @@ def notes(scenario: Scenario, plan: Plan, figures: Figures) -> Iterator[str]:
         )
     if np.isnan(power["CR3"]):
         yield NO_CR3
-    if plan.variance == "model" and abs(power["model"] - figures.wald_power) > _GAP:
-        yield (
-            "Xia's method sets the critical value by the variance under no effect. A fit's model-based Wald "
-            f"test takes the variance at its estimates, and has about {percent(figures.wald_power)} power."
-        )
+    if _GAP < _xia_gap(plan, figures) <= _WIDE_GAP:
+        yield _xia(figures)
     if plan.variance == "model" and power["model"] - power["CR3"] > _GAP and plan.test == "wald":
         yield (
             f"A fit uses CR3 unless told otherwise, and then has {percent(power['CR3'])} power. "

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from crtfit._errors import OptionError, check_choice, check_count
+from crtfit._errors import OptionError, check_choice, check_count, warn
 from crtfit._planning import allocations, words
 from crtfit._planning.covariance import Covariance
 from crtfit._planning.information import information
@@ -14,7 +14,7 @@ from crtfit._planning.precision import batches, standardised
 from crtfit._planning.scenario import Scenario, check_scenario
 from crtfit._planning.working import working_covariance
 from crtfit._results.base import Result
-from crtfit._results.summary import Summary
+from crtfit._results.summary import WARNING, Summary
 from crtfit._types import Array
 
 _MOST_CELLS = 20_000_000
@@ -34,6 +34,8 @@ class Efficiency(Result):
     #: Girling's (2018) approximation; NaN where it does not apply.
     girling: float
     _method: str
+    #: The notes that were also issued as warnings.
+    warnings: tuple[str, ...]
 
     @property
     def efficiency(self) -> float:
@@ -56,7 +58,8 @@ class Efficiency(Result):
         return pd.DataFrame(rows)
 
     def summary(self) -> Summary:
-        notes = ["true: the variance at equal sizes over that at unequal sizes, under the true structure."]
+        notes = [WARNING + message for message in self.warnings]
+        notes += ["true: the variance at equal sizes over that at unequal sizes, under the true structure."]
         if "independence" in self.draws:
             notes += [
                 "independence: the same under working independence.",
@@ -109,8 +112,9 @@ def relative_efficiency(
     if (count := check_count("draws", draws)) * design.size.size > _MOST_CELLS:
         raise OptionError(f"This design allows {_MOST_CELLS // design.size.size:,} draws at most.")
     rng, equal = np.random.default_rng(check_count("seed", seed, 0)), design.mean_size * (design.size > 0)
+    warnings: tuple[str, ...] = ()
     if design.size_cv > 1e-6:
-        sizes = allocations.gamma_sizes(design, check_count("smallest", smallest), count, rng)
+        sizes, warnings = allocations.gamma_sizes(design, check_count("smallest", smallest), count, rng)
         method = f"{count:,} draws of gamma sizes, at least {smallest} in a cell"
     elif pattern is None and np.allclose(design.size, equal):
         raise OptionError(
@@ -143,8 +147,10 @@ def relative_efficiency(
         found |= {"independence": naive[0] / naive[1:], "independence_vs_true": true[1:] / naive[1:]}
     means = design.size.sum(axis=1) / (design.size > 0).sum(axis=1)
     cv = float(np.sqrt((1 + design.size_cv**2) * (1 + means.var() / means.mean() ** 2) - 1))
+    for message in warnings:
+        warn(message)
     return Efficiency(
-        scenario, pd.DataFrame(found), cv, _girling(scenario, truth, cv), f"{method} (seed {seed})"
+        scenario, pd.DataFrame(found), cv, _girling(scenario, truth, cv), f"{method} (seed {seed})", warnings
     )
 
 

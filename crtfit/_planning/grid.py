@@ -16,7 +16,7 @@ from crtfit._planning.sample_size import OPTIONS, SOLVERS, sample_size
 from crtfit._planning.scenario import Scenario, check_scenario
 from crtfit._planning.words import design_words
 from crtfit._results.base import Result
-from crtfit._results.summary import Summary
+from crtfit._results.summary import WARNING, Summary
 
 MOST_POINTS = 100_000
 _OPTIONS = OPTIONS | {"power": False, "solve_for": False}
@@ -30,6 +30,9 @@ def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options:
         vary: Lists of values, by the names that `Scenario.replace` takes or by those of `options`.
         **options: Those of `crtfit.power`. With `power=` or `solve_for=`, each row is a `sample_size`,
             and the power that it was asked for is the column `target`.
+
+    Returns:
+        The inputs and the results. If any row has warnings, a last column `warning` holds each row's.
     """
     check_scenario(scenario)
     check_keys("power_grid", options, _OPTIONS)
@@ -61,8 +64,16 @@ def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options:
         point.pop("power", None)
         point |= {"design": design_words(result.design)} if "design" in point else {}
         point |= {"target": result.target} if solving else {}
-        rows.append(point | {name: x for name, x in result._row().items() if name not in point})
-    return pd.DataFrame(rows)
+        point |= {name: x for name, x in result._row().items() if name not in point}
+        rows.append(point | {"warning": " ".join(result.warnings)})
+    return grid_table(rows)
+
+
+def grid_table(rows: list[dict[Any, Any]]) -> pd.DataFrame:
+    """The rows as a table, with their `warning` last, or left out if none has one."""
+    found, warnings = pd.DataFrame(rows), [row.get("warning", "") for row in rows]
+    found = found.drop(columns="warning", errors="ignore")
+    return found.assign(warning=warnings) if any(warnings) else found
 
 
 def _start(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -77,15 +88,27 @@ def _start(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
 
 @attrs.frozen(eq=False, repr=False)
 class Grid(Result):
-    """A grid with the facts of the scenario that it varies, for the command line."""
+    """A grid with the facts of the scenario that it varies, for the command line and spec files."""
 
     _kind = "power_grid"
 
     table: pd.DataFrame
     facts: list[tuple[str, str]]
+    _title: str = "Power over a grid"
+    _caption: str = "Each row changes the scenario above"
 
     def tidy(self) -> pd.DataFrame:
         return self.table
 
     def summary(self) -> Summary:
-        return Summary("Power over a grid", self.facts, [("Each row changes the scenario above", self.table)])
+        if "warning" not in self.table:
+            return Summary(self._title, self.facts, [(self._caption, self.table)])
+        # A sentence is too wide for a column, so a row shows its warning's number.
+        texts = self.table["warning"]
+        numbers = {text: str(k) for k, text in enumerate(dict.fromkeys(filter(None, texts)), 1)}
+        tables = [
+            (self._caption, self.table.assign(warning=[numbers.get(text, "") for text in texts])),
+            ("Warnings", pd.DataFrame({"warning": list(numbers.values()), "text": list(numbers)})),
+        ]
+        note = f"The grid has a warning in {(texts != '').sum():,} of its {len(texts):,} rows."
+        return Summary(self._title, self.facts, tables, [WARNING + note])

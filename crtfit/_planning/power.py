@@ -13,7 +13,7 @@ from crtfit._planning.plan import Figures, Plan
 from crtfit._planning.protocol import analysis_words, percent, test_words
 from crtfit._planning.scenario import Scenario, check_scenario
 from crtfit._results.base import Result
-from crtfit._results.summary import Summary
+from crtfit._results.summary import WARNING, Summary
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -104,7 +104,7 @@ class Power(Result):
     @property
     def warnings(self) -> tuple[str, ...]:
         """The notes that were also issued as warnings."""
-        return tuple(cautions.warnings(self.scenario))
+        return tuple(cautions.warnings(self.scenario, self._plan, self._figures))
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -149,7 +149,8 @@ class Power(Result):
             ("Power", "; ".join(shown[x] for x in sorted(shown, key=lambda x: x != self._plan.variance)))
         )
         title = "Power" if self.target is None else "Sample size"
-        return Summary(title, [*facts, ("Statement", self.statement)], notes=list(self.notes))
+        notes = [*(WARNING + x for x in self.warnings), *self.notes[len(self.warnings) :]]
+        return Summary(title, [*facts, ("Statement", self.statement)], notes=notes)
 
     def _content(self) -> dict[str, Any]:
         plan = self._plan

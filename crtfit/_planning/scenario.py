@@ -143,8 +143,12 @@ class Scenario:
         """The same scenario with other inputs: its own, its design's, or one component or correlation.
 
         A name may be bare, as `clusters` or `icc`, or dotted, as `design.baseline` or `components.cluster`.
+        With another `family` or `link`, whatever was stated on the link scale must be given again.
         """
-        return Scenario(**_changed(self._inputs | {"design": self.design}, changes))
+        inputs = _changed(self._inputs | {"design": self.design}, changes)
+        if changes.keys() & {"family", "link"}:
+            natural.check_rescaled(self.family, inputs, changes)
+        return Scenario(**inputs)
 
     @property
     def formula(self) -> str:

@@ -5,13 +5,12 @@ from typing import Any
 import pandas as pd
 
 from crtfit._planning.efficiency import relative_efficiency
-from crtfit._planning.grid import power_grid
+from crtfit._planning.grid import Grid, grid_table, power_grid
 from crtfit._planning.plan import Plan
 from crtfit._planning.power import power
 from crtfit._planning.sample_size import OPTIONS, sample_size
 from crtfit._planning.words import scenario_facts
 from crtfit._results.base import Result
-from crtfit._results.estimates import Context, Table
 from crtfit._specs.grid import Case, read_cases
 from crtfit._specs.record import Work
 from crtfit._specs.section import NUMBER, NUMBERS, TABLE, TEXT, WHOLE, Section
@@ -50,7 +49,7 @@ def prepare(spec: Section, seed: int) -> Work:
             with section.placing(case=case.name):
                 if not case.labels:
                     return {kind: one(case)}
-                table = one(case).tidy() if efficiency else power_grid(case.scenario, {}, **case.options)
+                table = _marked(one(case)) if efficiency else power_grid(case.scenario, {}, **case.options)
             if clash := [x for x in case.labels if x in table and TABLE.holds(spec.values["grid"][x])]:
                 raise spec.section("grid").error(
                     "The results have a column of this name. Rename the axis.", clash[0]
@@ -61,9 +60,13 @@ def prepare(spec: Section, seed: int) -> Work:
         facts = [*scenario_facts(cases[0].scenario), *((key, str(x)) for key, x in fixed.items())]
         title = "Relative efficiency over a grid" if efficiency else "Power over a grid"
         caption = "The facts above are those of the first case"
-        return {kind: Table(Context(title, facts, []), caption, pd.DataFrame(rows))}
+        return {kind: Grid(grid_table(rows), facts, title, caption)}
 
     return Work(do, seed if efficiency else None)
+
+
+def _marked(result: Result) -> pd.DataFrame:
+    return result.tidy().assign(warning=" ".join(result._warnings()))
 
 
 def _solving(case: Case) -> bool:

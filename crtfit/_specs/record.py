@@ -11,7 +11,7 @@ import pandas as pd
 
 import crtfit
 from crtfit._results.base import Result
-from crtfit._results.summary import Summary
+from crtfit._results.summary import WARNING, Summary
 from crtfit._specs.document import Document
 
 
@@ -54,6 +54,18 @@ class Run(Result):
         """The main result: the `Fit`, the power calculation or the study."""
         return next(iter(self.results.values()))
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of every result. One that the main result does not share starts with its report's title."""
+        shared = self.result._warnings()
+        own = (
+            f"{title}: {x}" for title, one in self.results.items() for x in one._warnings() if x not in shared
+        )
+        return (*shared, *own)
+
+    def _warnings(self) -> list[str]:
+        return list(self.warnings)
+
     def tidy(self) -> pd.DataFrame:
         """The main table; with several results, all their rows, each named in the column `report`."""
         if len(self.results) == 1:
@@ -82,7 +94,7 @@ class Run(Result):
                 title,
                 [fact for fact in x.facts if fact not in first.facts],
                 x.tables,
-                [note for note in x.notes if note not in first.notes or note.startswith("Warning")],
+                [note for note in x.notes if note not in first.notes or note.startswith(WARNING)],
             )
             for title, x in zip(list(self.results)[1:], rest, strict=True)
         ]

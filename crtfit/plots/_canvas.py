@@ -100,5 +100,9 @@ def flag(ax: "Axes", result: object) -> "Axes":
     if isinstance(result, Result) and (found := result._warnings()):
         failed = any("did not converge" in x for x in found)
         words = "A fit did not converge" if failed else "This result has warnings: see its summary"
-        ax.set_title(words, loc="right", fontsize="small", color=COLOURS[1])
+    elif isinstance(result, pd.DataFrame) and "warning" in result and result["warning"].fillna("").any():
+        words = "Some rows have warnings: see the table"
+    else:
+        return ax
+    ax.set_title(words, loc="right", fontsize="small", color=COLOURS[1])
     return ax

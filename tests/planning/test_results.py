@@ -49,7 +49,7 @@ def test_a_result_states_its_assumptions():
     [
         (WEDGE, {}),
         (WEDGE, {"working": "exch"}),
-        (GLMM, {}),
+        (GLMM.replace(prevalence=0.4, effect=0.6), {}),
         (JOINT, {}),
         (JOINT, {"test": "intersection_union"}),
     ],
@@ -78,7 +78,7 @@ def test_a_huge_effect_has_full_power(effect, df):
 
 def test_few_events_are_warned_of():
     with pytest.warns(crtfit.CrtfitWarning, match="only 0.83 events"):
-        result = crtfit.power(GLMM.replace(effect=-3))
+        result = crtfit.power(GLMM.replace(effect=-3), variance="CR3")
     assert "overstate" in result.to_json()
 
 
@@ -96,7 +96,7 @@ def test_the_ceiling_is_stated():
         (PARALLEL.replace(effect=1e-5), {}, "Even 100,000 clusters"),
         (GLMM.replace(clusters=4, size=20, effect=-1), {"solve_for": "effect"}, "ceiling"),
         (
-            GLMM.replace(clusters=4, size=20, link="log", prevalence=0.7, effect=0.1),
+            GLMM.replace(clusters=4, size=20, link="log", prevalence=0.7, effect=0.1, cluster=0.1),
             {"solve_for": "effect"},
             "ceiling",
         ),
@@ -176,9 +176,10 @@ def test_what_the_figures_leave_out_is_said():
     assert "for many clusters" in notes(WEDGE.replace(size_cv=1))
     exch = WEDGE.replace(formula=NEX.replace("nex", "exch"), correlations={"icc": 0.05})
     assert "between periods" in notes(exch)
-    result = crtfit.power(GLMM)
+    with pytest.warns(crtfit.CrtfitWarning, match="Xia's method"):
+        result = crtfit.power(GLMM)
     wald = stats.nct.sf(stats.t.isf(0.025, 8), 8, np.array([1, -1]) / result.std_error).sum()
-    assert f"about {wald:.1%}" in notes(GLMM)
+    assert f"about {wald:.1%}" in result.warnings[0]
     with pytest.warns(crtfit.CrtfitWarning, match="x at the cluster level"):
         notes(PARALLEL.replace(formula="y ~ trt + x | exch(c)", covariates={"x": {"level": "cluster"}}))
     statement = crtfit.power(WEDGE.replace(transition=1, ramp=[0.5])).statement

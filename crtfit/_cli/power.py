@@ -127,6 +127,11 @@ def run(arguments: argparse.Namespace) -> None:
 
     common.check_report(arguments)
     options, vary = _given(arguments, _OPTIONS), _pairs("--vary", arguments.vary)
+    if "design" in vary:
+        raise OptionError(
+            "--vary changes one input at a time, and a design has several. "
+            "Run the command once for each design, or list the designs in a spec's [grid]."
+        )
     if {"baseline_periods", "design.baseline"} <= vary.keys():
         raise OptionError("baseline_periods and design.baseline are the same input. Vary only one of them.")
     vary = {name: x if isinstance(x, list) else [x] for name, x in vary.items()}

@@ -60,12 +60,8 @@ def warnings(scenario: Scenario, plan: Plan, figures: Figures) -> Iterator[str]:
 
 def notes(scenario: Scenario, plan: Plan, figures: Figures) -> Iterator[str]:
     """What the figures assume that a reader might not."""
-    design, model, power = scenario.design, scenario.covariance.model, figures.power
-    if not model.parameters and design.mean_size > 1:
-        yield (
-            "ind() in a scenario means that outcomes are truly independent, which overstates the power of a "
-            'cluster trial. For an independence analysis, state the true structure and use working="ind".'
-        )
+    yield from assumptions(scenario)
+    power = figures.power
     if np.isnan(power["CR3"]):
         yield NO_CR3
     if _GAP < _xia_gap(plan, figures) <= _WIDE_GAP:
@@ -74,6 +70,16 @@ def notes(scenario: Scenario, plan: Plan, figures: Figures) -> Iterator[str]:
         yield (
             f"A fit uses CR3 unless told otherwise, and then has {percent(power['CR3'])} power. "
             'To plan for that, use variance="CR3".'
+        )
+
+
+def assumptions(scenario: Scenario) -> Iterator[str]:
+    """The notes that hold whatever the figures are, and so serve a whole grid."""
+    design, model = scenario.design, scenario.covariance.model
+    if not model.parameters and design.mean_size > 1:
+        yield (
+            "ind() in a scenario means that outcomes are truly independent, which overstates the power of a "
+            'cluster trial. For an independence analysis, state the true structure and use working="ind".'
         )
     if design.n_clusters < _PER_SQUARED_CV * design.size_cv**2:
         yield (

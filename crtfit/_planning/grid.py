@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from crtfit._errors import CrtfitError, OptionError, check_choice, check_count
+from crtfit._planning.cautions import assumptions
 from crtfit._planning.inputs import as_plain, check_keys, floats, table
 from crtfit._planning.power import power
 from crtfit._planning.sample_size import OPTIONS, SOLVERS, sample_size
@@ -33,6 +34,7 @@ def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options:
 
     Returns:
         The inputs and the results. If any row has warnings, a last column `warning` holds each row's.
+        `attrs["crtfit_notes"]` says what the rows assume, where a reader might not.
     """
     check_scenario(scenario)
     check_keys("power_grid", options, _OPTIONS)
@@ -50,6 +52,7 @@ def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options:
     if both := sorted(solved & {name.removeprefix("design.") for name in axes}):
         raise OptionError(f"{both[0]} is solved for, so it cannot be varied too.")
     rows = []
+    notes: list[str] = []
     for values in itertools.product(*axes.values()):
         point = dict(zip(axes, values, strict=True))
         chosen = options | {name: x for name, x in point.items() if name in _OPTIONS}
@@ -66,14 +69,18 @@ def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options:
         point |= {"target": result.target} if solving else {}
         point |= {name: x for name, x in result._row().items() if name not in point}
         rows.append(point | {"warning": " ".join(result.warnings)})
-    return grid_table(rows)
+        notes += assumptions(result.scenario)
+    return grid_table(rows, notes)
 
 
-def grid_table(rows: list[dict[Any, Any]]) -> pd.DataFrame:
+def grid_table(rows: list[dict[Any, Any]], notes: Iterable[str]) -> pd.DataFrame:
     """The rows as a table, with their `warning` last, or left out if none has one."""
     found, warnings = pd.DataFrame(rows), [row.get("warning", "") for row in rows]
     found = found.drop(columns="warning", errors="ignore")
-    return found.assign(warning=warnings) if any(warnings) else found
+    found = found.assign(warning=warnings) if any(warnings) else found
+    if distinct := tuple(dict.fromkeys(notes)):
+        found.attrs["crtfit_notes"] = distinct
+    return found
 
 
 def _start(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,8 +108,9 @@ class Grid(Result):
         return self.table
 
     def summary(self) -> Summary:
+        notes = list(self.table.attrs.get("crtfit_notes", ()))
         if "warning" not in self.table:
-            return Summary(self._title, self.facts, [(self._caption, self.table)])
+            return Summary(self._title, self.facts, [(self._caption, self.table)], notes)
         # A sentence is too wide for a column, so a row shows its warning's number.
         texts = self.table["warning"]
         numbers = {text: str(k) for k, text in enumerate(dict.fromkeys(filter(None, texts)), 1)}
@@ -111,4 +119,4 @@ class Grid(Result):
             ("Warnings", pd.DataFrame({"warning": list(numbers.values()), "text": list(numbers)})),
         ]
         note = f"The grid has a warning in {(texts != '').sum():,} of its {len(texts):,} rows."
-        return Summary(self._title, self.facts, tables, [WARNING + note])
+        return Summary(self._title, self.facts, tables, [WARNING + note, *notes])

@@ -45,6 +45,7 @@ def prepare(spec: Section, seed: int) -> Work:
 
     def do() -> dict[str, Result]:
         rows: list[dict[Any, Any]] = []
+        notes: list[str] = []
         for case in cases:
             with section.placing(case=case.name):
                 if not case.labels:
@@ -57,10 +58,11 @@ def prepare(spec: Section, seed: int) -> Work:
             # The power that was asked for is the column `target`; `power` is what the trial found has.
             labels = {name: x for name, x in case.labels.items() if name != "power"}
             rows += [dict.fromkeys(labels) | row | labels for row in table.to_dict("records")]
+            notes += table.attrs.get("crtfit_notes", ())
         facts = [*scenario_facts(cases[0].scenario), *((key, str(x)) for key, x in fixed.items())]
         title = "Relative efficiency over a grid" if efficiency else "Power over a grid"
         caption = "The facts above are those of the first case"
-        return {kind: Grid(grid_table(rows), facts, title, caption)}
+        return {kind: Grid(grid_table(rows, notes), facts, title, caption)}
 
     return Work(do, seed if efficiency else None)
 

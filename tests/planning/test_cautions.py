@@ -77,6 +77,18 @@ def test_a_grid_on_the_command_line_keeps_its_warnings(form, capsys):
     assert "1 of its 2 rows" in text
 
 
+def test_a_grid_says_what_its_rows_assume(capsys):
+    start = [
+        "power",
+        EXCH,
+        *["--clusters", "10", "--size", "6", "--effect", "0.3", "--sd", "1", "--icc", "0.05"],
+    ]
+    assert main([*start, "--vary", "baseline_periods=0,1,2"]) == 0
+    assert capsys.readouterr().out.count("no period effects") == 1
+    assert main([*start, "--vary", "design=parallel,crossover"]) == 2
+    assert "once for each design" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("changes", "stale"),
     [

@@ -37,6 +37,11 @@ def test_a_plan_keeps_its_warnings(write, text, phrase):
     assert run.to_dict()["warnings"] == list(run.warnings)
 
 
+def test_a_grid_keeps_its_notes(write):
+    text = SCENARIO.replace("-0.9", "-0.05") + '[grid]\n"design.baseline" = [0, 1]'
+    assert "no period effects" in crtfit.run(write("power", text)).to_markdown()
+
+
 def test_a_fits_warning_stands_once_in_each_row(write, tmp_path):
     data = crtfit.datasets.parallel()
     data["arm"] = data["cluster"].isin(data["cluster"].unique()[:2]).astype(int)

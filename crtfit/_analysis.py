@@ -13,6 +13,7 @@ from crtfit._data.prepare import prepare
 from crtfit._errors import (
     ModelError,
     OptionError,
+    PluginError,
     check_choice,
     check_number,
     listing,
@@ -175,9 +176,10 @@ class Analysis:
         """Fit replicates, together if the estimator can. One that its data defeat gives its error."""
         if self.estimator.fit_many is not None:
             try:
-                found = zip(
-                    call(self._who, self.estimator.fit_many, frames, **self.options), frames, strict=True
-                )
+                many = call(self._who, self.estimator.fit_many, frames, **self.options)
+                if not isinstance(many, Sequence) or len(many) != len(frames):
+                    raise PluginError(f"The {self._who} must return one result for each frame from fit_many.")
+                found = zip(many, frames, strict=True)
                 return [x if isinstance(x, ModelError) else self._checked(x, frame) for x, frame in found]
             except ModelError:
                 # One replicate has spoilt the stack. Fitting them singly finds which.

@@ -28,7 +28,7 @@ def array_from(who: str, shape: tuple[int, ...], function: Callable[..., Any], *
     result = call(who, lambda: np.asarray(function(*arguments), dtype=float))
     if result.shape != shape:
         raise PluginError(f"The {who} returned an array of shape {result.shape}, not {shape}.")
-    if np.isnan(result).any():
+    if np.count_nonzero(np.isnan(result)):
         raise PluginError(f"The {who} returned NaN.")
     return result
 
@@ -40,6 +40,6 @@ def check_estimate(who: str, estimate: object, clusters: int, p: int) -> Estimat
         values = getattr(estimate, field)
         if values.shape != shape:
             raise PluginError(f"The {who} returned {field} of shape {values.shape}, not {shape}.")
-        if not np.isfinite(values).all():
+        if np.count_nonzero(np.isfinite(values)) < values.size:
             raise ModelError(f"The {who} returned {field} that are not finite.")
     return estimate

@@ -33,7 +33,7 @@ def missing_errors(
     if unexplained.any():
         messages.append(
             f"The {inference.variance.name} variance of {listing(labels[unexplained], most=6)} is zero or negative, so "
-            "no standard error is given. There are too few clusters for it; try another variance."
+            "no standard error is given. The clusters are too few, or their outcomes tied; try another variance."
         )
     return messages
 

@@ -1,5 +1,6 @@
 """An estimate with a variance and a df rule: errors, tests and intervals for any contrast."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import attrs
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from crtfit._contracts import DfRule, Variance
-from crtfit._errors import check_number
+from crtfit._errors import ModelError, check_number
 from crtfit._estimate import Estimate
 from crtfit._guard import array_from
 from crtfit._types import Array, Mask
@@ -63,8 +64,7 @@ class Inference:
 
     @classmethod
     def of(cls, estimate: Estimate, variance: Variance, rule: DfRule) -> "Inference":
-        p = len(estimate.params)
-        covariance = array_from(f"variance {variance.name!r}", (p, p), variance.compute, estimate)
+        covariance = _covariance(estimate, variance)
         return cls(estimate, variance, rule, (covariance + covariance.T) / 2)
 
     def sole_clusters(self, contrasts: Array) -> dict[int, Mask]:
@@ -73,20 +73,68 @@ class Inference:
 
     def errors(self, contrasts: Array) -> Array:
         """The standard errors (m,) of contrasts (m, p); NaN where none exists."""
-        variances = ((contrasts @ self.covariance) * contrasts).sum(axis=1)
-        exists = variances > 1e-14 * ((contrasts @ self.estimate.root) ** 2).sum(axis=1)
-        for carried in self.sole_clusters(contrasts).values():
-            exists &= ~carried
-        return np.sqrt(np.where(exists, variances, np.nan))
+        return _errors([self.estimate], self.covariance[None], contrasts[None], self.variance)[0]
 
     def wald(self, contrasts: Array, null: Array | float = 0.0) -> Wald:
         """Inference on `contrasts` (m, p) times β, less `null`."""
         errors = self.errors(contrasts)
-        exists = ~np.isnan(errors)
-        df = np.full(len(contrasts), np.nan)
-        if exists.any():
-            arguments = (self.estimate, self.variance.name, contrasts[exists])
-            df[exists] = array_from(
-                f"df rule {self.rule.name!r}", (int(exists.sum()),), self.rule.compute, *arguments
-            )
-        return Wald(contrasts @ self.estimate.params - null, errors, df)
+        return Wald(
+            contrasts @ self.estimate.params - null,
+            errors,
+            _df(self.estimate, contrasts, errors, self.variance, self.rule),
+        )
+
+
+def wald_many(
+    estimates: Sequence[Estimate], contrasts: Sequence[Array], variance: Variance, rule: DfRule
+) -> tuple[Array, dict[int, ModelError]]:
+    """The estimate, SE and df (R, 3, m) of each replicate's contrasts (m, p), and why any replicate has none."""
+    if len({x.shape for x in contrasts}) > 1:
+        each = [wald_many([x], [c], variance, rule) for x, c in zip(estimates, contrasts, strict=True)]
+        return np.concatenate([x for x, _ in each]), {r: x[0] for r, (_, x) in enumerate(each) if x}
+    stack, failures = np.array(contrasts), {}
+    covariances = np.full((len(stack), stack.shape[2], stack.shape[2]), np.nan)
+    for r, estimate in enumerate(estimates):
+        try:
+            estimate.root  # noqa: B018 (it may be singular, which is this replicate's failure)
+            covariances[r] = _covariance(estimate, variance)
+        except ModelError as error:
+            failures[r] = error
+    result, usable = (
+        np.full((len(stack), 3, stack.shape[1]), np.nan),
+        [r for r in range(len(stack)) if r not in failures],
+    )
+    if usable:
+        kept = [estimates[r] for r in usable]
+        result[usable, 0] = (stack[usable] * np.array([x.params for x in kept])[:, None]).sum(axis=2)
+        result[usable, 1] = _errors(kept, covariances[usable], stack[usable], variance)
+    for r in usable:
+        try:
+            result[r, 2] = _df(estimates[r], stack[r], result[r, 1], variance, rule)
+        except ModelError as error:
+            result[r], failures[r] = np.nan, error
+    return result, failures
+
+
+def _covariance(estimate: Estimate, variance: Variance) -> Array:
+    return array_from(f"variance {variance.name!r}", (len(estimate.params),) * 2, variance.compute, estimate)
+
+
+def _errors(estimates: Sequence[Estimate], covariances: Array, contrasts: Array, variance: Variance) -> Array:
+    """(R, m), from covariances (R, p, p) and contrasts (R, m, p)."""
+    variances = ((contrasts @ covariances) * contrasts).sum(axis=2)
+    exists = variances > 1e-14 * ((contrasts @ np.array([x.root for x in estimates])) ** 2).sum(axis=2)
+    for r, estimate in enumerate(estimates if variance.robust else ()):
+        for carried in estimate.sole_clusters(contrasts[r]).values():
+            exists[r] &= ~carried
+    return np.sqrt(np.where(exists, variances, np.nan))
+
+
+def _df(estimate: Estimate, contrasts: Array, errors: Array, variance: Variance, rule: DfRule) -> Array:
+    """(m,), NaN where there is no error."""
+    df, exists = errors.copy(), ~np.isnan(errors)
+    if count := np.count_nonzero(exists):
+        df[exists] = array_from(
+            f"df rule {rule.name!r}", (int(count),), rule.compute, estimate, variance.name, contrasts[exists]
+        )
+    return df

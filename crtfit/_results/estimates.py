@@ -41,6 +41,7 @@ class WaldTable(Result):
 
     @property
     def pvalues(self) -> "pd.Series[float]":
+        """Two-sided."""
         return self._series("p_value")
 
     @property

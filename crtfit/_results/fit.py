@@ -43,6 +43,7 @@ class Fit(WaldTable):
 
     @property
     def estimate(self) -> Estimate:
+        """What the estimator returned; see `crtfit.plugin.Estimate`."""
         return self._inference.estimate
 
     @property
@@ -51,10 +52,12 @@ class Fit(WaldTable):
 
     @property
     def estimator(self) -> str:
+        """The estimator's name."""
         return self._analysis.estimator.name
 
     @property
     def variance(self) -> str:
+        """The variance's name."""
         return self._inference.variance.name
 
     @cached_property
@@ -74,6 +77,7 @@ class Fit(WaldTable):
         return logged or self.frame.family.link.name != "identity"
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance of the coefficients; NaN for those without a standard error."""
         exists, names = 0 * self._wald.std_error, list(self.frame.names)
         return pd.DataFrame(self._inference.covariance + exists + exists[:, None], names, names)
 
@@ -93,6 +97,7 @@ class Fit(WaldTable):
 
     @property
     def aic(self) -> float:
+        """−2 `llf`, plus twice the number of estimated parameters."""
         return 2 * (self._likelihood.parameters - self.llf)
 
     @property
@@ -102,22 +107,27 @@ class Fit(WaldTable):
 
     @property
     def n_clusters(self) -> int:
+        """The number of clusters with rows in use."""
         return self.frame.n_clusters
 
     @property
     def converged(self) -> bool:
+        """Whether the estimator converged. A variance of zero counts as converged."""
         return self.estimate.converged
 
     @property
     def dispersion(self) -> float:
+        """The residual variance of a linear model, and otherwise φ."""
         return float(self.estimate.dispersion)
 
     @property
     def components(self) -> Values:
+        """A mixed model's variances, by name."""
         return deepcopy(self.estimate.components)
 
     @property
     def correlations(self) -> Values:
+        """The working or implied correlations, by name."""
         return deepcopy(self.estimate.correlations)
 
     @property

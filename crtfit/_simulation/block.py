@@ -7,13 +7,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from crtfit._contracts import DfRule, Variance
 from crtfit._errors import CrtfitWarning, ModelError
 from crtfit._estimate import Estimate
 from crtfit._inference.contrasts import wald_test
 from crtfit._inference.hypothesis import Linear
 from crtfit._inference.permutation import PermutationTest, permutation_test
-from crtfit._inference.wald import Inference, Wald, t_cdf
+from crtfit._inference.wald import Inference, Wald, t_cdf, wald_many
 from crtfit._results.fit import Fit
 from crtfit._simulation.frames import Prepared, Source, stream
 from crtfit._simulation.methods import Method, place
@@ -36,19 +35,6 @@ def run_block(source: Source, numbers: range, methods: Sequence[Method]) -> tupl
             own, linear = [x[k] for x in replicates], source.templates[k].linear
             records.append(_analyse(source, numbers, method, own, linear, troubles))
     return np.concatenate(records, axis=1), troubles
-
-
-def wald_arrays(
-    estimates: Sequence[Estimate], contrasts: Sequence[Array], variance: Variance, rule: DfRule
-) -> tuple[Array, dict[int, ModelError]]:
-    """The estimate, SE and df (R, 3, m) of each fit's contrasts (m, p), and why any fit has none."""
-    result, errors = np.full((len(estimates), 3, len(contrasts[0])), np.nan), {}
-    for k, (estimate, contrast) in enumerate(zip(estimates, contrasts, strict=True)):
-        try:
-            result[k] = Inference.of(estimate, variance, rule).wald(contrast)
-        except ModelError as error:
-            errors[k] = error
-    return result, errors
 
 
 def _fit(
@@ -91,7 +77,7 @@ def _analyse(
         return records
     estimates, contrasts = [x for _, x in good.values()], [x.linear.contrasts for x, _ in good.values()]
     for v, (variance, rule) in enumerate(method.inferences):
-        values, errors = wald_arrays(estimates, contrasts, variance, rule)
+        values, errors = wald_many(estimates, contrasts, variance, rule)
         estimate, error, df = values.transpose(1, 0, 2)
         p_value = Wald(estimate - linear.null, error, df).p_value
         columns = [estimate, error, df, p_value, np.where(np.isnan(error), FAILED, USED)]

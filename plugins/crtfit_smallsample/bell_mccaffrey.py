@@ -46,7 +46,11 @@ def _distinct(x: Array, covariance: Array) -> tuple[Codes, Codes]:
 
 def _working(estimate: Estimate) -> Working:
     assert estimate.working is not None
-    return estimate.working()
+    working = estimate.working()
+    shape = estimate.n_clusters, working.residual.shape[-1]
+    if [x.shape for x in working] != [(*shape, len(estimate.params)), shape, (*shape, shape[1])]:
+        raise ValueError("the estimator's working() must have the shapes (I, r, p), (I, r) and (I, r, r)")
+    return working
 
 
 def cr2(estimate: Estimate) -> Array:

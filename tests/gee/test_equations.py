@@ -2,6 +2,7 @@ import pickle
 
 import attrs
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize
@@ -115,7 +116,8 @@ def test_cr2_is_taken_on_the_standardised_rows():
         rows.append(bread @ design.T @ np.linalg.solve(v, a @ residual))
     restored = pickle.loads(pickle.dumps(fit))
     assert_allclose(restored.with_variance("CR2").bse, np.linalg.norm(rows, axis=0), rtol=1e-6)
-    assert restored.icc().equals(fit.icc())
+    # Unpickled arrays may lie differently in memory, which moves the last bit under NumPy 2.0.
+    pd.testing.assert_frame_equal(restored.icc(), fit.icc(), rtol=1e-14, atol=0)
 
 
 @pytest.mark.parametrize(

@@ -213,3 +213,11 @@ def test_registered_plugins_reach_a_studys_workers_and_leave_them():
 def test_the_reference_names_every_export():
     page = (ROOT / "docs/plugins/reference.md").read_text("utf-8")
     assert [x for x in [*crtfit.plugin.__all__, *crtfit.testing.__all__] if f"`{x}" not in page] == []
+
+
+def test_a_fit_many_that_loses_replicates_is_named():
+    trial = Trial()
+    with crtfit.register(attrs.evolve(OLS, structures=None, fit_many=lambda frames: [])):
+        fit = trial.fit(estimator=OLS.name)
+        with pytest.raises(crtfit.PluginError, match=f"'{OLS.name}' must return one result for each frame"):
+            fit.permutation_test(permutations=3)

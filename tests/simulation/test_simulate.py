@@ -231,7 +231,12 @@ def test_a_generator_is_a_function_or_a_registered_name():
         (SMALL.replace(formula="log(y) ~ trt | exch(cluster)"), {}, crtfit.FormulaError, "column's name"),
         (BINARY.replace(dispersion=2), {}, OptionError, "dispersion of 2"),
         (BINARY.replace(icc=-0.22), {}, OptionError, "cannot simulate these correlations"),
-        (BINARY.replace(link="log", components={"cluster": 0.5}), {}, OptionError, "risk outside 0 to 1"),
+        (
+            BINARY.replace(link="log", effect=0.1, components={"cluster": 0.5}),
+            {},
+            OptionError,
+            "risk outside 0 to 1",
+        ),
     ],
 )
 def test_mistakes_are_named(scenario, options, error, message):

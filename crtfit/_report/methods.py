@@ -78,6 +78,14 @@ def _cited(words: str, citation: str) -> str:
     return f"{words} ({citation})" if citation else words
 
 
+def _random_effects(fit: Fit) -> bool:
+    """Whether the fit has any. Under `ind` alone, a mixed model is an ordinary regression."""
+    frame = fit.frame
+    return fit._analysis.estimator.conditional and bool(
+        frame.model.own or frame.spec.slope or frame.spec.nested
+    )
+
+
 def _analysis(fit: Fit, found: Description) -> list[str]:
     frame, analysis, inference = fit.frame, fit._analysis, fit._inference
     spec, family, estimator = frame.spec, frame.family, analysis.estimator
@@ -114,6 +122,8 @@ def _analysis(fit: Fit, found: Description) -> list[str]:
     if not frame.model.own:
         alone = " (working independence)" * (not spec.slope and not spec.nested)
         text.append(f"The structure had no effect or correlation common to a whole cluster{alone}.")
+        if estimator.conditional and not _random_effects(fit):
+            text.append("With no random effects, the model was an ordinary regression.")
     elif estimator.conditional:
         text.append(f"Clustering was modelled by random effects, whose structure was {structure}.")
     else:
@@ -157,8 +167,8 @@ def _interval(row: "pd.Series[float]") -> str:
 def _results(fit: Fit) -> list[str]:
     if not fit.converged:
         return ["The fit did not converge, so no result is stated."]
-    frame, text = fit.frame, []
-    ratio, conditional = frame.family.link.name != "identity", fit._analysis.estimator.conditional
+    frame, analysis, text = fit.frame, fit._analysis, []
+    ratio, conditional = frame.family.link.name != "identity", _random_effects(fit)
     try:
         table = estimates(fit, effects(frame), "").tidy(ratio)
         kind = ("cluster-specific " if conditional else "population-averaged ") * ratio + frame.family.measure
@@ -172,10 +182,11 @@ def _results(fit: Fit) -> list[str]:
         text.append(f"[No effect is stated. {error}]")
     if frame.family.name == "binomial" and ratio:
         with suppress(CrtfitError):
-            row = fit.marginal_effects().tidy().query("term == 'risk difference'").iloc[0]
-            text.append(
-                f"Standardised to the trial's participants, the risk difference was {_interval(row)}."
-            )
+            table = fit.marginal_effects().tidy()
+            # Unless the conditions are coded 0 and 1, the label goes on to name them.
+            row = table[table["term"].str.startswith("risk difference")].iloc[0]
+            whom = "clusters, each with equal weight" if analysis.estimand == "cluster" else "participants"
+            text.append(f"Standardised to the trial's {whom}, the risk difference was {_interval(row)}.")
     with suppress(CrtfitError):
         for _, row in fit.icc().iterrows():
             name = row["name"].removeprefix("latent_")

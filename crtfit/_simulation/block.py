@@ -92,7 +92,7 @@ def _analyse(
         if method.permutations:
             with _counted(troubles, method, "permutation"):
                 fit = Fit(method.analysis, replicate.frame, Inference.of(result, *method.inferences[0]), None)
-                test = _permute(method, fit, stream(source.seed, source.case, numbers[k]))
+                test = _permute(source, method, fit, replicate.linear, numbers[k])
                 records[k, -1, [0, 3, 4]] = test.estimate, test.p_value, USED
                 if np.isnan(test.distribution).any():
                     troubles[method.label, "warning", _LEFT_OUT] += 1
@@ -123,11 +123,15 @@ def _joint(source: Source, method: Method, fit: Fit, linear: Linear) -> float:
     return float(t_cdf(wald.df, -signs * wald.statistic).max())
 
 
-def _permute(method: Method, fit: Fit, rng: np.random.Generator) -> PermutationTest:
-    seed = int(rng.spawn(1)[0].integers(2**63))
+def _permute(source: Source, method: Method, fit: Fit, linear: Linear, number: int) -> PermutationTest:
+    seed = int(stream(source.seed, source.case, number).spawn(1)[0].integers(2**63))
+    term = method.term
+    if term is None and fit.frame.spec.exposure_time and source.case.scenario.means.window:
+        # The test's own default averages over every exposure time, where the line is about the window.
+        term = dict(zip(fit.frame.names, linear.contrasts[0].tolist(), strict=True))
     with warnings.catch_warnings():
         # The study counts these, where a worker would print one for each replicate.
         warnings.simplefilter("ignore", CrtfitWarning)
         return permutation_test(
-            fit, method.term, None, None, method.permutations, seed, method.statistic, False, 0.05
+            fit, term, None, None, method.permutations, seed, method.statistic, False, 0.05
         )

@@ -57,7 +57,14 @@ def truths(scenario: Scenario, method: Method, template: Prepared) -> list[Truth
 
 
 def _about_treatment(scenario: Scenario, template: Prepared) -> bool:
-    return template.frame.treatment == scenario.means.treatment
+    """Whether the analysis's treatment effect is the scenario's.
+
+    An offset in the treatment takes part of it, and a generator's own labels do not say which arm is treated.
+    """
+    frame, name = template.frame, scenario.means.treatment
+    if frame.treatment != name or any(name in x.columns for x in frame.spec.offsets):
+        return False
+    return list(getattr(frame.columns[name], "categories", [0, 1])) in ([0, 1], ["0", "1"])
 
 
 def _conditional(method: Method) -> bool:

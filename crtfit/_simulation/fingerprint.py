@@ -3,10 +3,13 @@
 import hashlib
 import sys
 from collections.abc import Mapping
-from functools import partial
+from contextlib import suppress
+from datetime import date, timedelta
+from functools import cached_property, partial
 from logging import Logger
+from numbers import Number
 from pathlib import PurePath
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import attrs
@@ -16,6 +19,13 @@ import scipy
 
 import crtfit
 from crtfit._simulation.cases import Case
+
+#: What a class's attribute can be, if it is code or a setting. The rest is Python's own bookkeeping.
+_MEMBERS = (
+    *(FunctionType, staticmethod, classmethod, property, cached_property, partial),
+    *(str, Number, tuple, list, dict, set, frozenset, np.ndarray, pd.DataFrame, pd.Series),
+)
+_SPECIAL = ("__init__", "__post_init__", "__attrs_post_init__", "__call__")
 
 
 def versions() -> dict[str, str]:
@@ -47,7 +57,7 @@ def fingerprint(cases: list[Case], settings: Mapping[str, Any]) -> dict[str, str
 
 def _describe(value: Any, seen: dict[int, tuple[Any, str]]) -> str:
     """Text that changes with a value or with a function's code, and is the same in every process."""
-    if value is None or isinstance(value, str | bytes | int | float | complex | range | np.generic):
+    if value is None or isinstance(value, str | bytes | Number | date | timedelta | range | np.generic):
         return repr(value)
     if id(value) not in seen:
         # Holding the value keeps its id from being used again; the blank ends a cycle.
@@ -73,6 +83,12 @@ def _parts(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
+    if isinstance(value, staticmethod | classmethod):
+        return [value.__func__]
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, cached_property):
+        return [value.func]
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, ModuleType):
@@ -81,24 +97,51 @@ def _parts(value: Any) -> list[Any]:
         return [value.__qualname__, *_definition(value)]
     if attrs.has(type(value)):
         return [type(value), *(getattr(value, field.name) for field in attrs.fields(type(value)))]
-    return [type(value), getattr(value, "__name__", None), dict(getattr(value, "__dict__", {}))]
+    slots = {
+        name: getattr(value, name, None)
+        for owner in type(value).__mro__
+        if not _library(owner.__module__)
+        for name, x in vars(owner).items()
+        if isinstance(x, MemberDescriptorType)
+    }
+    return [type(value), getattr(value, "__name__", None), dict(getattr(value, "__dict__", {})) | slots]
+
+
+def _library(module: str | None) -> str | None:
+    """The version of the library that a module belongs to; None for a user's own code."""
+    package = (module or "").partition(".")[0]
+    version = getattr(sys.modules.get(package), "__version__", None) if package != "__main__" else None
+    return str(version) if version or package in sys.stdlib_module_names else None
 
 
 def _definition(value: FunctionType | type) -> list[Any]:
     """A library is known by its version, and a user's own code by what it does and the globals that it reads."""
-    package = (value.__module__ or "").partition(".")[0]
-    version = getattr(sys.modules.get(package), "__version__", None) if package != "__main__" else None
-    cells = [cell.cell_contents for cell in getattr(value, "__closure__", None) or ()]
-    if version or package in sys.stdlib_module_names:
-        return [value.__module__, str(version), cells]
+    cells = []
+    for cell in getattr(value, "__closure__", None) or ():
+        # A variable that was never assigned has an empty cell.
+        with suppress(ValueError):
+            cells.append(cell.cell_contents)
+    if version := _library(value.__module__):
+        return [value.__module__, version, cells]
     if isinstance(value, type):
-        kept = (FunctionType, str, int, float, tuple)
-        members = {k: x for k, x in vars(value).items() if isinstance(x, kept) and not k.startswith("__")}
-        return [value.__bases__, members, vars(value).get("__call__")]
-    read = {
-        name: value.__globals__[name] for name in sorted(_names(value.__code__)) if name in value.__globals__
-    }
-    return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, read]
+        own = {k: x for k, x in vars(value).items() if k in _SPECIAL or not k.startswith("__")}
+        return [value.__bases__, {k: x for k, x in own.items() if isinstance(x, _MEMBERS)}]
+    names = _names(value.__code__)
+    read = {name: value.__globals__[name] for name in sorted(names) if name in value.__globals__}
+    reached = _through_modules([*cells, *read.values()], names)
+    return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, read, reached]
+
+
+def _through_modules(values: list[Any], names: set[str]) -> dict[str, Any]:
+    """What code with these names can reach in a user's own modules, as in `settings.SD` or `helpers.draw`."""
+    found: dict[str, Any] = {}
+    while values:
+        if isinstance(module := values.pop(), ModuleType) and not _library(module.__name__):
+            for name in sorted(names & vars(module).keys()):
+                if (key := f"{module.__name__}.{name}") not in found:
+                    found[key] = vars(module)[name]
+                    values.append(found[key])
+    return found
 
 
 def _names(code: CodeType) -> set[str]:

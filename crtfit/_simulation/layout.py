@@ -58,7 +58,7 @@ def fixed_layout(design: Design) -> Layout:
 
 def random_layout(design: Design, rng: np.random.Generator) -> Layout:
     """Each cluster's sizes times one gamma factor, rounded at random so that the mean is kept."""
-    square, shape = design.size_cv**2, (design.n_clusters, 1)
+    square, shape = max(design.size_cv**2, 1e-300), (design.n_clusters, 1)
     return _whole(design, np.floor(design.size * rng.gamma(1 / square, square, shape) + rng.random(shape)))
 
 

@@ -21,6 +21,8 @@ _TERMS = 300
 #: How far a correlation may fall from the stated one, where no normal deviates give it exactly, as a share
 #: of the largest.
 _SLACK = 0.03
+#: The work of finding a count's cuts grows with its dispersion.
+_MOST_DISPERSION = 10_000
 
 
 def marginal_field(scenario: Scenario, covariance: Covariance, layout: Layout | None) -> Field | Mixture:
@@ -33,6 +35,11 @@ def marginal_field(scenario: Scenario, covariance: Covariance, layout: Layout | 
         raise OptionError(
             f"A dispersion of {covariance.dispersion:g} cannot be simulated, since {why}. "
             "Leave it out, or pass a generator of your own."
+        )
+    if family == "poisson" and covariance.dispersion > _MOST_DISPERSION:
+        raise OptionError(
+            f"Counts can be simulated with a dispersion of at most {_MOST_DISPERSION:,}, not "
+            f"{covariance.dispersion:g}. Count in larger units, or pass a generator of your own."
         )
     seen = design.size[design.kinds.sequences] > 0
     z = covariance.z(np.zeros(seen.shape))

@@ -74,10 +74,10 @@ def read_generator(given: Any, options: Mapping[str, Any]) -> Custom | None:
     if not isinstance(given, Generator):
         name = getattr(given, "__name__", type(given).__name__)
         given = Generator(name, given) if callable(given) else registry().generators[given]
-    signature = inspect.signature(given.generate)
     try:
+        signature = inspect.signature(given.generate)
         taken = signature.bind_partial(None, None).arguments
-    except TypeError:
+    except (TypeError, ValueError):
         raise OptionError(f"The generator {given.name!r} must take (scenario, rng, **options).") from None
     rest = [p for p in signature.parameters.values() if p.name not in taken and p.kind != p.VAR_POSITIONAL]
     known = {p.name: p.default is p.empty for p in rest if p.kind != p.VAR_KEYWORD}

@@ -144,6 +144,9 @@ def _report(section: Section, analysis: Analysis, given: dict[str, Any]) -> _Rep
     with section.placing():
         analysis.inference(*((given | options).get(name) for name in ("variance", "df")))
         check_number("alpha", options.get("alpha", 0.05), 0, 1)
+        variances = options.get("variances", [])
+        for entry in [variances] if isinstance(variances, str) else variances:
+            analysis.inference(*((entry, given.get("df")) if isinstance(entry, str) else entry))
         structures = options.get("structures", [])
         for text in [structures] if isinstance(structures, str) else structures:
             other = with_structure(analysis.spec, text)

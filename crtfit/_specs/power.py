@@ -6,6 +6,7 @@ import pandas as pd
 
 from crtfit._planning.efficiency import relative_efficiency
 from crtfit._planning.grid import Grid, grid_table, power_grid
+from crtfit._planning.natural import EFFECTS
 from crtfit._planning.plan import Plan
 from crtfit._planning.power import power
 from crtfit._planning.sample_size import OPTIONS, sample_size
@@ -35,7 +36,8 @@ def prepare(spec: Section, seed: int) -> Work:
     for case in [] if efficiency else cases:
         with section.placing(case=case.name):
             Plan.of(case.scenario, **{key: x for key, x in case.options.items() if key in OPTIONS})
-        if _solving(case) and (solved := case.options.get("solve_for", "clusters").lower()) in case.varied:
+        solved = case.options.get("solve_for", "clusters").lower()
+        if _solving(case) and case.varied & set(EFFECTS if solved in EFFECTS else [solved]):
             raise spec.section("grid").error(f"{solved} is solved for, so it cannot be varied too.")
 
     def one(case: Case) -> Result:

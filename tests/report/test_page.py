@@ -148,3 +148,20 @@ def test_page_in_a_browser(hostile, tmp_path):
     assert [(source, width > 300) for source, width in seen["images"]] == [("data:", True)] * 6
     assert seen["links"] == [True] * 6
     assert all(x in seen["text"] for x in ("_arm[T.=1+1]", "We modelled <script> with", "[x](y)"))
+
+
+def test_a_binary_outcome_with_named_arms_has_its_risk_difference():
+    data, formula = crtfit.datasets.stepped_wedge(), "event ~ period + trt | exch(cluster, period)"
+    named = data.assign(trt=data["trt"].map({0: "control", 1: "intervention"}))
+    coded, labelled = (methods(formula, x, family="binomial")[1] for x in (data, named))
+    assert "the risk difference was" in labelled
+    assert labelled.partition("Standardised")[2] == coded.partition("Standardised")[2]
+
+
+def test_the_methods_say_whom_an_independence_fit_averages_over():
+    data, formula = crtfit.datasets.stepped_wedge(), "event ~ period + trt | ind(cluster, period)"
+    text = methods(formula, data, family="binomial", estimand="cluster")[1]
+    assert "Standardised to the trial's clusters, each with equal weight" in text
+    text = methods(formula, data, family="binomial", estimator="glmm")[1]
+    assert "ordinary regression" in text
+    assert "population-averaged odds ratio" in text

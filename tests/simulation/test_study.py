@@ -264,3 +264,37 @@ def test_labels_and_values_reach_every_form_of_output():
 def test_mistakes_are_named_before_any_work(changes, message):
     with pytest.raises(CrtfitError, match=message):
         crtfit.study(**{"scenarios": WEDGE, "analyses": {}, "replicates": 10**7} | changes)
+
+
+def test_a_permutation_test_is_about_the_scenarios_window():
+    formula = "y ~ period + exposure_time(trt) | nex(cluster, period)"
+    scenario = WEDGE.replace(formula=formula, effect=[1, 2, 9], window=(1, 2))
+    wald, permuted = study(scenario, {"permutations": 3}, 2).tidy().itertuples()
+    assert (permuted.variance, permuted.truth) == ("permutation", 1.5)
+    assert permuted.mean_estimate == pytest.approx(wald.mean_estimate)
+
+
+def test_an_offset_in_the_treatment_is_not_scored_against_the_whole_effect():
+    formula = NEX.replace("trt", "trt + offset(I(0.2 * trt))")
+    found = study(WEDGE, [formula, {"formula": formula, "term": "trt"}], 2).tidy()
+    assert found["estimand"].tolist() == ["unknown", "coefficient"]
+    assert found["truth"][1] == pytest.approx(0.3)
+
+
+def test_arms_that_a_generator_has_named_are_not_scored_in_an_assumed_direction():
+    def named(scenario, rng):
+        data = simulate(scenario, rng)
+        return data.assign(trt=data["trt"].map({0: "usual", 1: "active"}))
+
+    found = study(WEDGE, [{}, {"truth": -0.5}, NEX.replace("trt", "C(trt)")], 2, generator=named).tidy()
+    assert found["estimand"].tolist() == ["unknown", "as given", "unknown"]
+    assert study(WEDGE, NEX.replace("trt", "C(trt)"), 2).tidy()["truth"][0] == 0.5
+
+
+def test_extreme_inputs_neither_hang_nor_crash():
+    with pytest.raises(CrtfitError, match="must take"):
+        simulate(WEDGE, generator=max)
+    counts = Scenario(EXCH, BINARY.design, 0, "poisson", rate=500, correlations={"icc": 0.02}, dispersion=1e6)
+    with pytest.raises(CrtfitError, match="dispersion of at most"):
+        simulate(counts)
+    assert len(simulate(WEDGE.replace(size_cv=1e-200))) == len(simulate(WEDGE))

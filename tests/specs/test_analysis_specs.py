@@ -153,3 +153,10 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypat
         write_text(target, "new")
     assert (target.read_text("utf-8"), target.stat().st_mode & 0o777) == ("old é", 0o600)
     assert list(tmp_path.iterdir()) == [target]
+
+
+def test_a_comparisons_variances_are_checked_before_the_fit(write, monkeypatch):
+    monkeypatch.setattr(crtfit, "fit", lambda **_: pytest.fail("The fit was started."))
+    report = '[[report]]\nkind = "compare"\nvariances = [["CR0", "satterthwaite"], "CR9"]'
+    with pytest.raises(crtfit.OptionError, match="line"):
+        crtfit.run(write("analysis", HEAD + report))

@@ -142,3 +142,19 @@ def test_ouyangs_components_give_his_iccs(truth):
             between = x.get("cluster", 0) + x["cluster_period"] + np.array([0, x["slope"]])
             assert between / (between + 1) == pytest.approx([*map(float, name.split()[1:])], abs=1e-6)
             assert x.get("decay", x.get("cluster", 0) / between[0]) == pytest.approx(0.8, abs=1e-4)
+
+
+def test_an_effect_that_is_solved_for_cannot_be_varied_under_another_name(write):
+    text = """
+        power = { solve_for = "effect", power = 0.8 }
+        grid.odds_ratio = [2, 3]
+        [scenario]
+        formula = "y ~ trt | exch(cluster)"
+        family = "binomial"
+        odds_ratio = 2
+        prevalence = 0.2
+        correlations.icc = 0.05
+        design = { kind = "parallel", clusters = 10, size = 20 }
+    """
+    with pytest.raises(crtfit.OptionError, match="effect is solved for"):
+        crtfit.run(write("power", text))

@@ -21,11 +21,12 @@ def trial(clusters, periods, size, **options):
 
 
 def statsmodels(data):
+    """By its quicker optimiser at each size. The default one does not converge on the small trial."""
     model = smf.mixedlm(
         "y ~ C(period) + trt", data, groups="cluster", re_formula="1", vc_formula={"cell": "0 + C(period)"}
     )
     with warnings.catch_warnings(action="ignore"):
-        return model.fit().params["trt"]
+        return model.fit(method="powell" if len(data) < 1000 else None).params["trt"]
 
 
 def lme(data):

@@ -53,7 +53,7 @@ def _solve_stack(
     model = problems[0].frame.model
     if dispersion is not None:
         return _solve(problems, reml, dispersion, model.scaled(held, 1 / dispersion), start)
-    if np.nansum(np.abs(model.scaled(held, 2) - held)) == 0:
+    if not model.held_variances(held).any():
         return _solve(problems, reml, None, held, start)
     return [_solve_for_residual(problem, reml, held) for problem in problems]
 
@@ -138,7 +138,7 @@ def _solve_for_residual(problem: GaussianProblem, reml: bool, held: Array) -> Ga
         """The deviance's derivative in log σ², along which the fixed ratios shrink."""
         solution = at(log_ratio)
         gradient = solution.deviance().local.gradient[0]
-        ratios = np.nan_to_num(model.scaled(solution.fixed, 2) - solution.fixed)
+        ratios = model.held_variances(solution.fixed)
         return float(gradient[-1] - gradient[:-1] @ ratios)
 
     try:

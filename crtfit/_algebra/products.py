@@ -92,15 +92,6 @@ class Solved:
         result = self.c[..., q:, q:] - self.c[..., q:, :q] @ self.effects[..., q:]
         return (result + result.mT) / 2
 
-    def total(self) -> Array:
-        """Σ W′V⁻¹W (..., w, w)."""
-        q = self.products.q
-        cross, effects = (
-            x.reshape(*x.shape[:-3], -1, x.shape[-1]) for x in (self.c[..., :q, q:], self.effects[..., q:])
-        )
-        result = self.c[..., q:, q:].sum(axis=-3) - cross.mT @ effects
-        return (result + result.mT) / 2
-
     def log_determinant(self) -> Array:
         """Σ log|V| (...)."""
         units = self.products.units

@@ -156,7 +156,7 @@ class GaussianSolution:
         observed[:k, :k] += barrier_curvature(model, self.theta, self.fixed)
         interior = np.append(~at_bounds(model, self.theta), True)
         # A fixed variance is held in the outcome's units, so its ratio to σ² falls as σ² rises.
-        ratios = np.nan_to_num(model.scaled(self.fixed, 2) - self.fixed)
+        ratios = model.held_variances(self.fixed)
         directions = np.eye(k + 1)
         directions[:k, k] = -ratios
         observed[k, k] += local.gradient[0, :k] @ ratios

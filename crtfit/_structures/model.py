@@ -140,6 +140,10 @@ class CovarianceModel:
         """θ with its variances multiplied by `factor`."""
         return theta * np.array([factor if p.variance else 1.0 for p in self.parameters])
 
+    def held_variances(self, fixed: Array) -> Array:
+        """`fixed` (k,) with zero for whatever is free (NaN) or is no variance."""
+        return np.nan_to_num(fixed) * [p.variance for p in self.parameters]
+
     def components(self, theta: Array) -> Values:
         """θ (k,) under the names of a mixed model."""
         extras = zip(self.names[self.own :], theta[self.own :].tolist(), strict=True)

@@ -7,7 +7,8 @@ from importlib.util import find_spec
 
 if find_spec("hypothesis") is None:
     raise ModuleNotFoundError(
-        'crtfit.testing needs Hypothesis: pip install "crtfit[testing]".', name="hypothesis"
+        'crtfit.testing needs Hypothesis. Install it from a clone of crtfit with: pip install ".[testing]"',
+        name="hypothesis",
     )
 
 from crtfit.testing._conformance import (

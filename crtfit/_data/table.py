@@ -8,6 +8,7 @@ import pandas as pd
 
 from crtfit._data.columns import Column, read_covariate
 from crtfit._errors import DataError, OptionError, unknown
+from crtfit._extras import require
 from crtfit._formula.spec import ModelSpec
 from crtfit._types import Codes
 
@@ -45,12 +46,7 @@ def as_frame(
 
 
 def _from_arrow(data: Any) -> pd.DataFrame:
-    try:
-        import pyarrow
-    except ImportError as error:
-        raise DataError(
-            "Polars and Arrow tables need pyarrow. Install it with: pip install pyarrow"
-        ) from error
+    pyarrow = require("pyarrow", "parquet", "A Polars or Arrow table")
     return pyarrow.table(data).to_pandas(integer_object_nulls=True)
 
 

@@ -9,9 +9,10 @@ import pandas as pd
 
 from crtfit._data.columns import FALSE_TEXT, TRUE_TEXT
 from crtfit._errors import listing
-from crtfit._io.headers import select, tidy
-from crtfit._io.labels import MISSING
-from crtfit._io.table import Request, Table, parsing, require
+from crtfit._extras import require
+from crtfit._io.headers import select
+from crtfit._io.spelling import MISSING, tidy
+from crtfit._io.table import Request, Table, parsing
 
 #: The function of pyreadstat for each format.
 READERS = {
@@ -24,7 +25,7 @@ READERS = {
 
 
 def read_parquet(data: bytes, request: Request) -> Table:
-    parquet = require("pyarrow.parquet", "parquet", "Parquet")
+    parquet = require("pyarrow.parquet", "parquet", "Reading a Parquet file")
     notes: list[str] = []
     with parsing(request.name, "Parquet", notes):
         file = parquet.ParquetFile(io.BytesIO(data))
@@ -37,7 +38,7 @@ def read_parquet(data: bytes, request: Request) -> Table:
 
 
 def read_statistical(kind: str, request: Request) -> Table:
-    reader = getattr(require("pyreadstat", "stats", kind), READERS[kind])
+    reader = getattr(require("pyreadstat", "stats", f"Reading a file from {kind.split()[0]}"), READERS[kind])
     path = os.path.expanduser(request.name)
     options = {"encoding": request.encoding} if request.encoding else {}
     notes: list[str] = []
@@ -74,7 +75,7 @@ def _apply_labels(
         used = {code: label for code, label in used.items() if code not in absent}
     if not used:
         return column
-    if set(codes) <= {0, 1} or len(used) < len(codes):
+    if codes == [0, 1] or len(used) < len(codes):
         notes.append(f"{name!r} keeps its numeric codes, of which the file labels {_key(used)}.")
         return column
     if all(label.lower() in TRUE_TEXT + FALSE_TEXT for label in used.values()):

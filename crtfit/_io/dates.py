@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from crtfit._data.periods import MONTH_NUMBER
-from crtfit._io.table import Cells
+from crtfit._io.cells import Cells
+from crtfit._types import Array
 
 _MONTH = "|".join(MONTH_NUMBER)
 _TIME = r"(?:(?:,? |[t:])(?P<time>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?)"
@@ -26,10 +27,14 @@ _FORMS = [
     )
 ]
 _ANY_FORM = re.compile("|".join(re.sub(r"\?P<\w+>", "?:", form.pattern) for form in _FORMS), re.I | re.A)
+#: A quick look that spares columns of ids and numbers the full grammar.
+_HINT = re.compile(r"\d[-/. ]+\w+[-/., ]+\d|\d[A-Za-z]{3}\d|[a-z]\.? \d+\w*,? \d")
 
 
 def as_dates(cells: Cells, dayfirst: bool | None, notes: list[str]) -> "pd.Series[Any] | None":
     """The column as dates, or None if it holds something else."""
+    if not _HINT.search("\n".join(cells.texts[:500])):
+        return None
     dated = cells.matching(_ANY_FORM)
     if cells.share(dated) < 0.8:
         return None
@@ -60,7 +65,7 @@ def as_dates(cells: Cells, dayfirst: bool | None, notes: list[str]) -> "pd.Serie
         raise cells.error(
             np.asarray(dates.isna()), "which is not a real date. Correct it, or check dayfirst= (--dayfirst)."
         )
-    if not found and not cells.matching(re.compile(r"\d{4}-\d\d-\d\d.*")).all():
+    if not found and not cells.matching(r"\d{4}-\d\d-\d\d.*").all():
         found.append("values were read as dates")
     notes.extend(f"In {cells.name!r}, {finding}." for finding in found)
     return cells.spread(dates.to_numpy())
@@ -75,7 +80,7 @@ def _clock(time: str | None, half: str | None) -> str:
     return f"{int(hour) % 12 + 12 * (half == 'pm') if half else int(hour):02d}:{rest}"
 
 
-def _day_comes_first(cells: Cells, a: Any, b: Any, settled_days: Any) -> bool:
+def _day_comes_first(cells: Cells, a: Array, b: Array, settled_days: Array) -> bool:
     """Tell the order from a number above 12. The arrays have NaN for dates in the other kind of form."""
     if (a > 12).any() and (b > 12).any():
         raise cells.error(

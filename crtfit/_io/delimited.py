@@ -65,14 +65,7 @@ def _split(text: str, request: Request, notes: list[str]) -> Table:
     data = b"".join(data.split(b"\n", lines[start] - 1)[lines[start] - 1 :])
     if not data.strip():
         raise DataError(f"{request.name!r} has a header but no data rows.")
-    integers, measured = plain_columns(sample, data, separator) if len(data) > LONG else (set(), set())
-    measured = set() if request.decimal == "," else measured
-    width = max(map(len, rows[header:]))
-    whole = _parse(data, separator, width, integers | measured)
-    if lossy := {k for k in integers if not still_integers(whole[k])}:
-        whole = _parse(data, separator, width, integers - lossy | measured)
-    if (integers or measured) and re.search(rb"NA(?<![A-Za-z]NA)(?![A-Za-z])", data):
-        notes.append("Among numbers, 'NA' meant missing.")
+    whole = _read_body(data, separator, max(map(len, rows[header:])), sample, request.decimal, notes)
     whole.index = _line_numbers(whole, data, separator, lines[start], len(rows[header]))
     headers = rows[header] + [""] * (whole.shape[1] - len(rows[header]))
     body, trimmed = trim_rows(whole, headers, "line")
@@ -85,6 +78,20 @@ def _split(text: str, request: Request, notes: list[str]) -> Table:
     # Semicolons go with a decimal comma often enough that a point cannot be assumed.
     marks = marks_shown(cell.strip() for row in sample for cell in row)
     return Table(frame, (*notes, *above, *trimmed, *named), "line", marks, point=separator != ";")
+
+
+def _read_body(
+    data: bytes, separator: str, width: int, sample: list[list[str]], decimal: str | None, notes: list[str]
+) -> pd.DataFrame:
+    """Every column as text, but for those of a long file that the parser can read as numbers."""
+    integers, measured = plain_columns(sample, data, separator) if len(data) > LONG else (set(), set())
+    measured = set() if decimal == "," else measured
+    whole = _parse(data, separator, width, integers | measured)
+    if lossy := {k for k in integers if not still_integers(whole[k], data)}:
+        whole = _parse(data, separator, width, integers - lossy | measured)
+    if (integers or measured) and re.search(rb"NA(?<![A-Za-z]NA)(?![A-Za-z])", data):
+        notes.append("Among numbers, 'NA' meant missing.")
+    return whole
 
 
 def _records(data: bytes, separator: str) -> Iterator[list[str]]:

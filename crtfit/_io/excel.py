@@ -8,15 +8,15 @@ from typing import Any
 import pandas as pd
 
 from crtfit._errors import DataError, listing, unknown
-from crtfit._io.headers import fold, words
+from crtfit._extras import require
 from crtfit._io.layout import HEAD, find_body, find_header, name_columns, trim_rows
 from crtfit._io.numbers import marks_shown
-from crtfit._io.table import Request, Table, parsing, require
-from crtfit._io.values import as_text
+from crtfit._io.spelling import as_text, fold, words
+from crtfit._io.table import Request, Table, parsing
 
 
 def read_excel(data: bytes, request: Request) -> Table:
-    load = require("openpyxl", "excel", "Excel").load_workbook
+    load = require("openpyxl", "excel", "Reading an Excel file").load_workbook
     notes: list[str] = []
     with (
         parsing(request.name, "xlsx", notes),

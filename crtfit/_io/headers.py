@@ -1,28 +1,12 @@
 """Match the names that a caller needs to a file's headers."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Sequence
 
 from crtfit._errors import DataError, listing, unknown
+from crtfit._io.spelling import fold, tidy, words
 
-_INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\0\u00ad\u200b\u200e\u200f\u2060\ufeff]")
-
-
-def tidy(text: str) -> str:
-    """Text as it looks: composed accents, single spaces, nothing invisible."""
-    if not (text.isascii() and text.isprintable()):
-        text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
-    return " ".join(text.split())
-
-
-def fold(text: str) -> str:
-    return unicodedata.normalize("NFKC", tidy(text)).casefold()
-
-
-def words(text: str) -> str:
-    """A key that `visit_date`, `Visit Date` and `visit.date` share."""
-    return re.sub(r"[ _.-]+", " ", fold(text))
+#: Ways to match a name to a header, from the strictest.
+_KEYS: tuple[Callable[[str], str], ...] = (str, tidy, fold, words)
 
 
 def select(headers: Sequence[str], wanted: Sequence[str] | None) -> tuple[dict[str, int], list[str]]:
@@ -40,9 +24,6 @@ def select(headers: Sequence[str], wanted: Sequence[str] | None) -> tuple[dict[s
         chosen[name] = _only(name, headers, key)
     renamed = [f"{headers[k]!r} as {name!r}" for name, k in chosen.items() if headers[k] != name]
     return chosen, [f"Headers were matched to the names asked for: {listing(renamed)}."] if renamed else []
-
-
-_KEYS: tuple[Callable[[str], str], ...] = (str, tidy, fold, words)
 
 
 def _only(name: str, headers: Sequence[str], key: Callable[[str], str]) -> int:

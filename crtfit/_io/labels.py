@@ -1,4 +1,4 @@
-"""Read labels, merging the spellings of one label, and know the spellings of "missing"."""
+"""Read labels, merging the spellings of one label."""
 
 import re
 from collections import defaultdict
@@ -7,27 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crtfit._data.columns import MISSING_TEXT
 from crtfit._errors import listing
-from crtfit._io.headers import fold
-from crtfit._io.table import Cells
+from crtfit._io.cells import Cells
+from crtfit._io.spelling import fold
 
-_SPREADSHEET_ERRORS = r"#(div/0!|value!|ref!|name\?|num!|null!|nv)"
-#: Missing in any column.
-MISSING = re.compile(
-    "|".join([*map(re.escape, MISSING_TEXT), _SPREADSHEET_ERRORS, "nat(?-i:(?<=NaT))"]), re.I
-)
-#: Missing among numbers or dates, but a level like any other among labels. `.a` is Stata's and SAS's.
-NO_VALUE = re.compile(rf"{MISSING.pattern}|[-–—?]+|\.[a-z]|\\N|missing|unknown|n\.?d\.?|(?-i:None)", re.I)
+_FULL_STOP = re.compile(r"(?<=[^\W\d])\.$")
 #: `2016Q1`, `2016Jan` and `Y1Q2` mix digits and letters as random ids do, but their case means nothing.
 _PERIOD = re.compile(r"([fc]y)?(19|20)\d\d.?([qhmwst]\d\d?|[a-z]{3,9})|[qh]\d.?[fc]?y\d+|y\d+.?[qhmwt]\d+")
 
 
 def as_labels(cells: Cells, notes: list[str]) -> "pd.Series[Any]":
     """The column as text, or as booleans if it holds only true and false."""
-    keys = [
-        re.sub(r"(?<=[^\W\d])\.$", "", key) if key.endswith(".") else key for key in map(fold, cells.texts)
-    ]
+    keys = [_FULL_STOP.sub("", fold(text)) for text in cells.texts]
     if set(keys) <= {"true", "false"}:
         values = np.array(keys) == "true"
         return cells.spread(pd.array(values, dtype="boolean") if (cells.codes < 0).any() else values)

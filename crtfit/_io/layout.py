@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from crtfit._errors import DataError, listing, plural
-from crtfit._io.headers import select, words
-from crtfit._io.labels import NO_VALUE
-from crtfit._io.table import NUMERIC, Request
+from crtfit._io.headers import select
+from crtfit._io.spelling import NO_VALUE, NUMERIC, words
+from crtfit._io.table import Request
 
 #: How many rows from the top decide the layout.
 HEAD = 200

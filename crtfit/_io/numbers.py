@@ -9,8 +9,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from crtfit._io.table import Cells, Table
-from crtfit._types import Mask
+from crtfit._io.cells import Cells
+from crtfit._io.table import Table
+from crtfit._types import Array, Mask
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -26,7 +27,6 @@ _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _SIGNS = str.maketrans("−–‐’", "---'")
 _INTEGER = re.compile(r"[-+]?\d+", re.A)
-_PADDED = re.compile(r"0\d+")
 _WITH_UNIT = re.compile(r"([-+]?)([$€£¥₹]?) ?([-+]?\d(?:[\d.,' ]*\d)?) ?([%$€£°]?[^\W\d_]*(?:/\w+|2)?)")
 _NEGATIVE = re.compile(r"\(([\d.,' ]+)\)|([\d.,' ]+)-")
 #: With no more distinct values than this, `10 mg` and `6 months` are taken for labels.
@@ -63,11 +63,11 @@ def as_numbers(cells: Cells, table: Table, decimal: str | None, notes: list[str]
     if _dotted_ids(cells, values):
         notes.append(f"{cells.name!r} was kept as text, since it has values like 1.1 and 1.10 side by side.")
         return None
-    if mark == "," and (commas := plain.matching(re.compile(".*,.*"))).any():
+    if mark == "," and (commas := plain.matching(".*,.*")).any():
         found.append(f"the comma is a decimal mark ({cells.first(commas)})")
-    if (grouped := plain.matching(re.compile(f".*[{_OTHER[mark]} '].*")) & written).any():
+    if (grouped := plain.matching(f".*[{_OTHER[mark]} '].*") & written).any():
         found.append(f"thousands separators were removed ({cells.first(grouped)})")
-    if (rounded := cells.matching(re.compile(r"\d[.,]\d{1,5}E\+1[1-9]"))).any():
+    if (rounded := cells.matching(r"\d[.,]\d{1,5}E\+1[1-9]")).any():
         found.append(f"{cells.first(rounded)} may be an id whose digits a spreadsheet has rounded away")
     notes.extend(f"In {cells.name!r}, {finding}." for finding in found)
     whole = (np.abs(values) < 2**53).all() and (values == np.rint(values)).all()
@@ -75,7 +75,7 @@ def as_numbers(cells: Cells, table: Table, decimal: str | None, notes: list[str]
 
 
 def _integers(cells: Cells, notes: list[str]) -> "pd.Series[Any] | None":
-    if (padded := cells.matching(_PADDED)).any():
+    if (padded := cells.matching(r"0\d+")).any():
         notes.append(f"{cells.name!r} has leading zeros ({cells.first(padded)}) and was kept as text.")
         return None
     if max(map(len, cells.texts)) > 18:
@@ -104,10 +104,10 @@ def _without_units(cells: Cells, found: list[str]) -> Cells:
     parts = [match for match in map(_WITH_UNIT.fullmatch, cells.texts) if match]
     units = np.array([match[2] + match[4] for match in parts])
     # A letter straight after a whole number, as in 12A, makes a code.
-    if not units.any() or cells.matching(re.compile(r"\d+[A-Za-z]{0,1}|\d+[A-Z]+")).all():
+    if not units.any() or cells.matching(r"\d+[A-Za-z]?|\d+[A-Z]+").all():
         return cells
     if (other := units != units[0]).any():
-        if cells.matching(re.compile(r".*\d[.,]\d.*")).any():
+        if cells.matching(r".*\d[.,]\d.*").any():
             raise cells.error(other, f"but also {cells.first(~other)}. Write every value in one unit.")
         return cells
     found.append(f"the unit {units[0].item()!r} was left off the numbers")
@@ -119,7 +119,7 @@ def _decimal_mark(cells: Cells, fits: dict[str, Mask], table: Table) -> str:
     if not (fits["."].all() and fits[","].all()):
         return max(fits, key=lambda mark: cells.share(fits[mark]))
     written = np.isnan(cells.stored)
-    marked = cells.matching(re.compile(".*[.,].*")) & written
+    marked = cells.matching(".*[.,].*") & written
     if not marked.any():
         return "."
     if len(table.marks) == 1:
@@ -133,9 +133,9 @@ def _decimal_mark(cells: Cells, fits: dict[str, Mask], table: Table) -> str:
     )
 
 
-def _dotted_ids(cells: Cells, values: Any) -> bool:
+def _dotted_ids(cells: Cells, values: Array) -> bool:
     """Whether reading numbers would merge ids such as household 1 and household 10 of village 1."""
-    return len(np.unique(values)) < len(values) and bool(cells.matching(re.compile(r"\d+\.[1-9]\d*")).all())
+    return len(np.unique(values)) < len(values) and bool(cells.matching(r"\d+\.[1-9]\d*").all())
 
 
 def _report_text(cells: Cells, numeric: Mask, notes: list[str]) -> None:

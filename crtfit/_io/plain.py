@@ -23,10 +23,12 @@ def plain_columns(sample: list[list[str]], data: bytes, separator: str) -> tuple
     return (set() if _has_leading_zeros(data, separator) else integers), measured
 
 
-def still_integers(column: "pd.Series[float]") -> bool:
+def still_integers(column: "pd.Series[float]", data: bytes) -> bool:
     """Whether a column that started as integers came through the parser exactly."""
     if column.dtype.kind != "f":
         return True
+    if b".000" in data:  # 2.000 may be two thousand
+        return False
     values = column.dropna().to_numpy()
     return bool(((np.abs(values) < 2**53) & (values == np.rint(values))).all())
 

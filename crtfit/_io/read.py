@@ -71,12 +71,12 @@ def read(
         separator = _SEPARATOR_NAMES.get(str(separator).lower(), str(separator))
         if len(separator) != 1 or separator in '"\r\n\0' or not separator.isascii():
             raise OptionError(f"separator must be one ASCII character or 'tab', not {separator!r}.")
+    if not isinstance(encoding, str | None):
+        raise OptionError(f"encoding must be the name of a code page, such as 'cp1251', not {encoding!r}.")
     if dayfirst not in (None, True, False):
         raise OptionError(f"dayfirst must be True or False, not {dayfirst!r}.")
     decimal = None if decimal is None else check_choice("decimal", decimal, ".,")
-    wanted = None if columns is None else (columns,) if isinstance(columns, str) else tuple(map(str, columns))
-    if wanted == ():
-        raise OptionError("columns must name at least one column, or be None for all of them.")
+    wanted = None if columns is None else _names(columns)
     request = Request(os.fspath(path), wanted, sheet, encoding, separator, decimal, dayfirst)
     table = _load(request)
     if table.frame.empty:
@@ -86,6 +86,13 @@ def read(
     if notes:
         frame.attrs["crtfit_notes"] = tuple(dict.fromkeys(notes))
     return frame
+
+
+def _names(columns: object) -> tuple[str, ...]:
+    columns = [columns] if isinstance(columns, str) else columns
+    if not isinstance(columns, Iterable) or not (names := tuple(map(str, columns))):
+        raise OptionError("columns must name at least one column, or be None for all of them.")
+    return names
 
 
 def _load(request: Request) -> Table:

@@ -36,24 +36,16 @@ class Decoded:
     doubt: str | None = None
 
 
-def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> tuple[str, tuple[str, ...]]:
-    """A file's text, with every line end as a line feed, and notes on how it was decoded."""
-    decoded = decode(read_bytes(path), os.fspath(path), encoding)
-    if decoded.doubt:
-        raise DataError(decoded.doubt)
-    return decoded.text, decoded.notes
-
-
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
     name, file = os.fspath(path), Path(os.path.expanduser(path))
+    if os.path.isdir(file):
+        raise DataError(f"{name!r} is a folder. Give the path of a file.")
     try:
-        if file.is_dir():
-            raise DataError(f"{name!r} is a folder. Give the path of a file.")
         data = file.read_bytes()
     except FileNotFoundError as error:
         raise DataError(f"There is no file {name!r}.") from error
-    except OSError as error:
-        raise DataError(f"{name!r} cannot be opened: {error.strerror}.") from error
+    except (OSError, ValueError) as error:
+        raise DataError(f"{name!r} cannot be opened: {getattr(error, 'strerror', error)}.") from error
     if not data:
         raise DataError(f"{name!r} is empty.")
     return data

@@ -52,19 +52,20 @@ def test_missing_extra_is_named(tmp_path, monkeypatch, suffix, module, extra):
     path = tmp_path / f"trial.{suffix}"
     WRITERS[suffix](TABLE, str(path))
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(crtfit.DataError, match=rf'pip install "\.\[{extra}\]"'):
+    with pytest.raises(crtfit.CrtfitError, match=rf'pip install "\.\[{extra}\]"'):
         crtfit.read(path)
 
 
 @pytest.mark.parametrize("suffix", ["dta", "sav"])
 def test_value_labels_keep_direction_and_order(tmp_path, suffix):
     path = tmp_path / f"trial.{suffix}"
-    codes = {"trt": [0, 1, 9], "died": [1, 2, 2], "period": [3, 1, 2], "score": [1, 5, 7]}
+    codes = {"trt": [0, 1, 9], "died": [1, 2, 2], "period": [3, 1, 2], "score": [1, 5, 7], "hurt": 1}
     labels = {
         "trt": {0: "Usual care", 1: "Active", 9: "Missing"},
         "died": {1: "Yes", 2: "No"},
         "period": {1: "Baseline", 2: "Midline", 3: "Endline"},
         "score": {1: "Worst"},
+        "hurt": {1: "No", 2: "Yes"},
     }
     WRITERS[suffix](pd.DataFrame(codes), str(path), variable_value_labels=labels)
     frame = crtfit.read(path)
@@ -73,6 +74,7 @@ def test_value_labels_keep_direction_and_order(tmp_path, suffix):
     assert frame["period"].tolist() == ["Endline", "Baseline", "Midline"]
     assert frame["period"].sort_values().tolist() == ["Baseline", "Midline", "Endline"]
     assert frame["score"].tolist() == [1, 5, 7]
+    assert frame["hurt"].tolist() == [0, 0, 0]
 
 
 def test_declared_missing_codes(tmp_path):

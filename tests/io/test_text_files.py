@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 
 import crtfit
-from crtfit._io.text import read_text
 
 CLEAN = (
     "site,arm,n,y\nMalmö,Control,1200,-1.5\nLeeds,Active,7,0.25\nMalmö,Control,31,\nYork,Active,4,1234.5\n"
@@ -127,7 +126,10 @@ def test_options_settle_ambiguities(read):
 
 @pytest.mark.parametrize(
     "option",
-    [{"decimal": ";"}, {"separator": "ab"}, {"encoding": "latin99"}, {"sheet": 1}, {"dayfirst": "no"}],
+    [
+        *({"decimal": ";"}, {"separator": "ab"}, {"encoding": "latin99"}, {"encoding": 1252}),
+        *({"sheet": 1}, {"dayfirst": "no"}, {"columns": 2}, {"columns": []}),
+    ],
 )
 def test_wrong_options(read, option):
     with pytest.raises(crtfit.OptionError, match=next(iter(option))):
@@ -194,15 +196,15 @@ def test_long_file(read, missing):
     pd.testing.assert_frame_equal(read(table.to_csv(index=False, na_rep=missing)), table)
 
 
-def test_read_text(tmp_path):
-    path = tmp_path / "spec.toml"
-    with pytest.raises(crtfit.DataError, match="no file"):
-        read_text(path)
-    with pytest.raises(crtfit.DataError, match="folder"):
-        read_text(tmp_path)
-    path.write_bytes("a = 'é'\r\n".encode("utf-16"))
-    assert read_text(path) == ("a = 'é'\n", ("The file was read as UTF-16.",))
-    path.write_bytes("a = '東京都'\n".encode("cp932"))
-    with pytest.raises(crtfit.DataError, match="encoding="):
-        read_text(path)
-    assert read_text(path, "cp932") == ("a = '東京都'\n", ())
+@pytest.mark.parametrize("gap", ["", ";1\n"])
+def test_long_file_keeps_thousands_that_come_late(read, gap):
+    frame = read("n;y\n" + "120;0,123456\n" * 80_000 + gap + "2.000;1\n")
+    assert frame["n"].iloc[-1] == 2000
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("absent.csv", "no file"), ("", "folder"), ("a\0b", "cannot be opened")]
+)
+def test_wrong_path(tmp_path, name, message):
+    with pytest.raises(crtfit.DataError, match=message):
+        crtfit.read(tmp_path / name)

@@ -113,7 +113,7 @@ def _design(given: dict[str, Any], solved: object) -> dict[str, Any]:
 
 def _check_baseline(arguments: argparse.Namespace, scenario: "crtfit.Scenario") -> None:
     """A Gaussian control mean does nothing to the power, so one number here was meant as a count of periods."""
-    parallel = "baseline" in scenario.design.input_names and arguments.baseline_periods is None
+    parallel = "baseline" in scenario.design._input_names and arguments.baseline_periods is None
     if parallel and scenario.family.linear and isinstance(arguments.baseline, int | float):
         raise OptionError(
             "--baseline is the mean under control, which does not change a Gaussian trial's power. "

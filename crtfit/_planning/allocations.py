@@ -1,19 +1,65 @@
 """Random cell sizes, as Tian et al. (2022) draw them. Shapes: D draws, I clusters, J periods."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from crtfit._errors import ModelError, OptionError, check_number
+from crtfit._errors import ModelError, OptionError, check_choice, check_count, check_number
 from crtfit._planning.design import Design
 from crtfit._types import Array, Mask
 
+Rng = np.random.Generator
+
 #: His patterns 1 to 4.
-PATTERNS = ("constant", "increasing", "decreasing", "permuted")
+_PATTERNS = ("constant", "increasing", "decreasing", "permuted")
 _FIRST_SHARE = {3: 0.2, 5: 0.1, 13: 0.05}
 
 
-def gamma_sizes(
-    design: Design, smallest: int, draws: int, rng: np.random.Generator
-) -> tuple[Array, tuple[str, ...]]:
+class Allocations(NamedTuple):
+    sizes: Array  # (D, I, J)
+    #: How they were drawn, in words.
+    method: str
+    warnings: tuple[str, ...]
+
+
+def draw_allocations(
+    design: Design, pattern: object, first_share: float | None, smallest: int | None, draws: int, rng: Rng
+) -> Allocations:
+    """From the options of `relative_efficiency`."""
+    gamma, equal = design.size_cv > 1e-6, design.mean_size * (design.size > 0)
+    name = None if pattern is None else _check_pattern(design, pattern)
+    if first_share is not None and name in (None, "constant"):
+        raise OptionError("first_share goes with the increasing, decreasing or permuted pattern.")
+    if gamma:
+        smallest = check_count("smallest", 5 if smallest is None else smallest)
+        sizes, warnings = _gamma_sizes(design, smallest, draws, rng)
+        method = f"{draws:,} draws of gamma sizes, at least {smallest} in a cell"
+    elif name is None and np.allclose(design.size, equal):
+        raise OptionError(
+            "The design's sizes are equal. Give size_cv=, a pattern=, or a design with unequal sizes."
+        )
+    elif smallest is not None:
+        raise OptionError("smallest is the floor on sizes that size_cv draws. Give size_cv, or leave it out.")
+    else:
+        sizes, warnings = _reallocated(design, draws, rng), ()
+        method = f"{draws:,} random allocations of the clusters"
+    if name:
+        sizes = split(sizes, name, first_share, rng)
+        method += f", split by the {name} pattern"
+    if gamma:
+        # Truncation and the floor change the number of people, which would pass for a change in efficiency.
+        sizes = sizes * equal.sum() / sizes.sum(axis=(1, 2), keepdims=True)
+    return Allocations(sizes, method, warnings)
+
+
+def _check_pattern(design: Design, pattern: object) -> str:
+    if design.cohort or design.n_periods == 1:
+        raise OptionError("A pattern needs a design with several periods and new people in each.")
+    numbered = dict(zip("1234", _PATTERNS, strict=True))
+    return check_choice("pattern", numbered.get(str(pattern), pattern), _PATTERNS)
+
+
+def _gamma_sizes(design: Design, smallest: int, draws: int, rng: Rng) -> tuple[Array, tuple[str, ...]]:
     """(D, I, J): gamma multiples of each cluster's sizes, rescaled to their mean, truncated and floored.
 
     With them comes a warning if the floor takes away much of their spread.
@@ -23,9 +69,7 @@ def gamma_sizes(
             f"No cell is drawn below smallest={smallest}, so the mean size must exceed it. Lower it."
         )
     multiples = rng.gamma(design.size_cv**-2, size=(draws, design.n_clusters, 1)) + np.finfo(float).tiny
-    stated = (
-        reallocated(design, draws, rng) if len(np.unique(design.size[design.size > 0])) > 1 else design.size
-    )
+    stated = _reallocated(design, draws, rng) if np.ptp(design.size[design.size > 0]) else design.size
     sizes, observed = np.floor(stated * multiples / multiples.mean(axis=1, keepdims=True)), design.size > 0
     drawn, floored = sizes[:, observed], sizes[:, observed].clip(smallest)
     cut = floored.std() * drawn.mean() < 0.9 * drawn.std() * floored.mean()
@@ -36,7 +80,7 @@ def gamma_sizes(
     return np.where(observed, sizes.clip(smallest), 0.0), (message,) if cut else ()
 
 
-def reallocated(design: Design, draws: int, rng: np.random.Generator) -> Array:
+def _reallocated(design: Design, draws: int, rng: Rng) -> Array:
     """(D, I, J): the design's own clusters, given to its sequences at random.
 
     A cluster that lands in a cell for which it has no size brings its mean size.
@@ -46,16 +90,14 @@ def reallocated(design: Design, draws: int, rng: np.random.Generator) -> Array:
     return filled[rng.permuted(np.tile(np.arange(design.n_clusters), (draws, 1)), axis=1)] * observed
 
 
-def split(sizes: Array, pattern: str, first_share: float | None, rng: np.random.Generator) -> Array:
+def split(sizes: Array, pattern: str, first_share: float | None, rng: Rng) -> Array:
     """Share each cluster's total over its observed cells by a multinomial, redrawn until every cell has 2."""
     periods = sizes.shape[-1]
     first = _FIRST_SHARE.get(periods, 0.6 / periods) if first_share is None else first_share
     first = check_number("first_share", first, 0, 1 / periods)
     rising = np.linspace(first, 2 / periods - first, periods)
-    shares = {"constant": np.ones(periods), "decreasing": rising[::-1]}.get(pattern, rising) * np.ones_like(
-        sizes
-    )
-    observed = sizes > 0
+    profile = {"constant": np.ones(periods), "decreasing": rising[::-1]}.get(pattern, rising)
+    shares, observed = profile * np.ones_like(sizes), sizes > 0
     shares = (rng.permuted(shares, axis=-1) if pattern == "permuted" else shares) * observed
     shares /= shares.sum(axis=-1, keepdims=True)
     totals, result = sizes.sum(axis=-1).round().astype(int), np.zeros_like(sizes)
@@ -67,5 +109,5 @@ def split(sizes: Array, pattern: str, first_share: float | None, rng: np.random.
             return result * observed
     raise ModelError(
         f"A cluster of {totals[pending].min()} people can seldom have 2 in every period under this pattern. "
-        "Use larger sizes, or raise smallest or first_share."
+        "Use larger sizes, or raise first_share or, under size_cv, smallest."
     )

@@ -43,6 +43,7 @@ def _xia(figures: Figures) -> str:
 
 def warnings(scenario: Scenario, plan: Plan, figures: Figures) -> Iterator[str]:
     """Where the formulas can be far out."""
+    yield from scenario._warnings
     if _xia_gap(plan, figures) > _WIDE_GAP:
         yield f'{_xia(figures)} Plan by that figure, by variance="CR3" or by simulation.'
     if (events := fewest_events(scenario)) < 5:
@@ -75,7 +76,7 @@ def notes(scenario: Scenario, plan: Plan, figures: Figures) -> Iterator[str]:
 
 def assumptions(scenario: Scenario) -> Iterator[str]:
     """The notes that hold whatever the figures are, and so serve a whole grid."""
-    design, model = scenario.design, scenario.covariance.model
+    design, model = scenario.design, scenario._covariance.model
     if not model.parameters and design.mean_size > 1:
         yield (
             "ind() in a scenario means that outcomes are truly independent, which overstates the power of a "
@@ -86,15 +87,15 @@ def assumptions(scenario: Scenario) -> Iterator[str]:
             f"The allowance for size_cv is that for many clusters. With {design.n_clusters} that vary so much, "
             "the power can be several points lower. Check it by simulation."
         )
-    if design.n_periods > 1 and scenario.means.period is None:
+    if design.n_periods > 1 and scenario.period is None:
         yield "The formula has no period effects, so this power holds only if there is no trend in time."
-    rows = design.treatment[design.kinds.sequences]
+    rows = design._kinds.treatment
     if model.structure.name == "exch" and (np.nanmax(rows, axis=1) > np.nanmin(rows, axis=1)).any():
         yield (
             "exch() takes the correlation between periods to equal that within one. If it is lower, as nex() "
             "and decay() allow, this power is too high."
         )
-    if design.cohort and (np.ptp(np.ma.masked_equal(design.kinds.size, 0), axis=1) > 0).any():
+    if design.cohort and (np.ptp(np.ma.masked_equal(design._kinds.size, 0), axis=1) > 0).any():
         yield "The people in a cohort's smaller cells are taken to be among those in its larger ones."
     if scenario.covariates:
         yield (

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from crtfit._errors import OptionError, check_count, check_number
-from crtfit._planning.inputs import floats
-from crtfit._planning.sequences import check_periods, distinct
+from crtfit._planning.inputs import check_flag, floats
+from crtfit._planning.sequences import check_periods
 from crtfit._types import Array, Codes
 
 #: Beyond it the cluster algebra would lose its digits.
@@ -27,7 +27,9 @@ class Cells(NamedTuple):
 class Kinds(NamedTuple):
     """S distinct sequences, and the C distinct pairs of a sequence and sizes."""
 
-    sequences: Codes  # (S,), the first cluster of each sequence
+    treatment: Array  # (S, J), NaN where not observed
+    counts: Codes  # (S,), how many clusters follow each sequence
+    first: Codes  # (S,), the first of them
     sequence_of: Codes  # (I,)
     sequence: Codes  # (C,)
     size: Array  # (C, J)
@@ -35,9 +37,24 @@ class Kinds(NamedTuple):
 
     @classmethod
     def of(cls, treatment: Array, size: Array) -> "Kinds":
-        sequences, sequence_of = distinct(treatment)
-        first, kind = distinct(np.column_stack([sequence_of, size]))
-        return cls(sequences, sequence_of, sequence_of[first], size[first], np.bincount(kind).astype(float))
+        first, sequence_of = _distinct(treatment)
+        example, kind = _distinct(np.column_stack([sequence_of, size]))
+        sequences = treatment[first], np.bincount(sequence_of), first, sequence_of
+        return cls(*sequences, sequence_of[example], size[example], np.bincount(kind).astype(float))
+
+    @property
+    def fewest(self) -> int:
+        """The fewest clusters that the sequences can share in the same ratio."""
+        return int(self.counts.sum() // np.gcd.reduce(self.counts))
+
+
+def _distinct(rows: Array) -> tuple[Codes, Codes]:
+    """The first of each distinct row (S,), in order of appearance, and each row's number among them (I,)."""
+    packed = np.ascontiguousarray(np.where(np.isnan(rows), -1.0, rows + 0.0))
+    keys = packed.view(f"V{packed.shape[1] * 8}").ravel()
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[index]
 
 
 def check_cells(treatment: object, size: object) -> tuple[Array, Array]:
@@ -80,8 +97,7 @@ def check_sampling(
         raise OptionError(
             f"size_cv, the sizes' SD over their mean, must lie from 0 to {LARGEST_CV:g}, not {cv:g}."
         )
-    if not isinstance(cohort, bool | np.bool_):
-        raise OptionError(f"cohort must be True or False, not {cohort!r}.")
+    cohort = check_flag("cohort", cohort)
     count = None if subclusters is None else check_count("subclusters", subclusters, 2)
     if cohort and count:
         raise OptionError("A model has one nested level. Give cohort=True or subclusters, not both.")
@@ -90,7 +106,7 @@ def check_sampling(
         raise OptionError(
             f"size counts the people in {why}, so its mean must be {count or 1} or more, not {mean:g}."
         )
-    return cv, bool(cohort), count
+    return cv, cohort, count
 
 
 def units(size: Array, cohort: bool, subclusters: int | None) -> tuple[Array, Array]:

@@ -7,14 +7,13 @@ from typing import Any
 import attrs
 import numpy as np
 
-from crtfit._errors import OptionError, check_choice, check_count
-from crtfit._planning import sequences as patterns
+from crtfit._errors import OptionError, check_choice, warn
 from crtfit._planning import words
 from crtfit._planning.cells import Kinds, check_cells, check_sampling
 from crtfit._planning.inputs import arguments, as_plain, check_keys, table
+from crtfit._planning.sequences import PATTERNS, allocate
 from crtfit._types import Array
 
-_KINDS = ("matrix", "parallel", "crossover", "stepped_wedge", "staircase")
 _SAMPLING = dict.fromkeys(("size_cv", "cohort", "subclusters"), False)
 
 
@@ -40,6 +39,8 @@ class Design:
     subclusters: int | None
     #: The constructor, as `kind`, and its arguments.
     _inputs: dict[str, Any]
+    #: Where `from_data` could not follow the data, by the input that each warning is about.
+    _warnings: dict[str, str] = attrs.Factory(dict)
 
     def __init__(
         self,
@@ -67,16 +68,14 @@ class Design:
         **sampling: Any,
     ) -> "Design":
         """A control and a treated arm, in that order, for `periods` after `baseline` untreated periods."""
-        own = {"kind": "parallel", "periods": periods, "baseline": baseline}
-        return cls._of(patterns.parallel(periods, baseline), clusters, allocation, size, sampling, own)
+        return _named("parallel", **locals())
 
     @classmethod
     def crossover(
         cls, clusters: Any, size: Any = 20, *, periods: int = 2, allocation: Any = None, **sampling: Any
     ) -> "Design":
         """Two sequences that switch in every period; the first starts under control."""
-        own = {"kind": "crossover", "periods": periods}
-        return cls._of(patterns.crossover(periods), clusters, allocation, size, sampling, own)
+        return _named("crossover", **locals())
 
     @classmethod
     def stepped_wedge(
@@ -98,11 +97,7 @@ class Design:
         The first has `before` control periods and the last has `after` treated ones. Each switch takes
         `transition` unobserved periods; `ramp` lists the share of the effect in the first treated periods.
         """
-        ends = check_count("before", before, 0), check_count("after", after, 0)
-        rows = patterns.stepped(sequences, *ends, step, transition, ramp, complete=True)
-        own = {"kind": "stepped_wedge", "sequences": sequences, "before": before, "after": after}
-        own |= {"step": step, "transition": transition, "ramp": ramp}
-        return cls._of(rows, clusters, allocation, size, sampling, own)
+        return _named("stepped_wedge", **locals())
 
     @classmethod
     def staircase(
@@ -120,29 +115,7 @@ class Design:
         **sampling: Any,
     ) -> "Design":
         """A stepped wedge in which each cluster is observed only `before` and `after` its switch."""
-        ends = check_count("before", before), check_count("after", after)
-        rows = patterns.stepped(sequences, *ends, step, transition, ramp, complete=False)
-        own = {"kind": "staircase", "sequences": sequences, "before": before, "after": after}
-        own |= {"step": step, "transition": transition, "ramp": ramp}
-        return cls._of(rows, clusters, allocation, size, sampling, own)
-
-    @classmethod
-    def _of(
-        cls,
-        rows: Array,
-        clusters: Any,
-        allocation: Any,
-        size: Any,
-        sampling: dict[str, Any],
-        own: dict[str, Any],
-    ) -> "Design":
-        check_keys("design", sampling, _SAMPLING | dict.fromkeys(own.keys() - {"kind"}, False))
-        design = cls(
-            rows.repeat(patterns.allocate(clusters, allocation, len(rows)), axis=0), size, **sampling
-        )
-        del design._inputs["treatment"]
-        design._inputs.update(as_plain(own | {"clusters": clusters, "allocation": allocation}))
-        return design
+        return _named("staircase", **locals())
 
     @classmethod
     def from_data(
@@ -161,17 +134,22 @@ class Design:
         `treated` is the treated condition's label, `nested` the column of people or sub-clusters, and
         `trials` the column that counts the people in a row.
         """
-        from crtfit._planning.existing import layout_of_data
+        from crtfit._planning.existing import design_of_data
 
-        return cls(**layout_of_data(data, cluster, period, treatment, treated, nested, trials))
+        design = design_of_data(data, cluster, period, treatment, treated, nested, trials)
+        for message in design._warnings.values():
+            warn(message)
+        return design
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Design":
         """The design that plain values state: `kind` names a constructor, and the rest are its arguments."""
         given = table("the design", values)
         if "kind" not in given and "treatment" not in given:
-            raise OptionError(f"The design needs a kind ({', '.join(_KINDS[1:])}) or a treatment matrix.")
-        kind = check_choice("design", str(given.pop("kind", "matrix")).replace("-", "_"), _KINDS)
+            raise OptionError(f"The design needs a kind ({', '.join(PATTERNS)}) or a treatment matrix.")
+        kind = check_choice(
+            "design", str(given.pop("kind", "matrix")).replace("-", "_"), ["matrix", *PATTERNS]
+        )
         build = cls if kind == "matrix" else getattr(cls, kind)
         check_keys(f"{kind} design", given, arguments(build) | _SAMPLING)
         return build(**given)
@@ -181,7 +159,7 @@ class Design:
         return as_plain(self._inputs)
 
     @property
-    def input_names(self) -> list[str]:
+    def _input_names(self) -> list[str]:
         """What `replace` can change."""
         kind = self._inputs["kind"]
         own = ["treatment", "size", "clusters"] if kind == "matrix" else arguments(getattr(Design, kind))
@@ -189,30 +167,35 @@ class Design:
 
     def replace(self, **changes: Any) -> "Design":
         """The same design with other inputs. A new total of `clusters` keeps the sequences' ratio."""
-        check_keys("design", changes, dict.fromkeys(self.input_names, False))
-        inputs = self._inputs | changes
-        if "clusters" not in changes:
-            return self.from_dict(inputs)
-        kinds = self.kinds
-        if inputs["kind"] == "matrix" and "treatment" in changes:
+        check_keys("design", changes, dict.fromkeys(self._input_names, False))
+        design = self.from_dict(
+            self._with_clusters(changes) if "clusters" in changes else self._inputs | changes
+        )
+        design._warnings.update({name: x for name, x in self._warnings.items() if name not in changes})
+        return design
+
+    def _with_clusters(self, changes: dict[str, Any]) -> dict[str, Any]:
+        """The inputs after `changes`, with whatever was stated cluster by cluster repeated to match."""
+        inputs, kinds, matrix = self._inputs | changes, self._kinds, self._inputs["kind"] == "matrix"
+        if matrix and "treatment" in changes:
             raise OptionError("A new treatment matrix has its own number of clusters. Leave out clusters.")
-        ratio = np.bincount(kinds.sequence_of) if np.isscalar(changes["clusters"]) else None
+        ratio = kinds.counts if np.isscalar(changes["clusters"]) else None
         by_cluster = "size" not in changes and np.shape(inputs["size"])[:1] == (self.n_clusters,)
-        if by_cluster or inputs["kind"] == "matrix":
-            rows = kinds.sequences.repeat(patterns.allocate(changes["clusters"], ratio, len(kinds.sequences)))
+        if by_cluster or matrix:
+            rows = kinds.first.repeat(allocate(changes["clusters"], ratio, len(kinds.first)))
         if by_cluster:
-            if len(kinds.clusters) > len(kinds.sequences) or changes.keys() & {"allocation", "sequences"}:
+            if len(kinds.clusters) > len(kinds.first) or changes.keys() & {"allocation", "sequences"}:
                 raise OptionError(
                     "The sizes are stated cluster by cluster, so those of another number of clusters are "
                     "not known. State them by mean and spread first: design.replace(size=..., size_cv=...)."
                 )
             inputs["size"] = np.asarray(inputs["size"])[rows]
-        if inputs["kind"] == "matrix":
+        if matrix:
             inputs["treatment"] = self.treatment[rows]
             del inputs["clusters"]
         elif "allocation" not in changes and (ratio is None or isinstance(self._inputs["clusters"], list)):
             inputs["allocation"] = None if ratio is None else self._inputs["clusters"]
-        return self.from_dict(inputs)
+        return inputs
 
     @property
     def n_clusters(self) -> int:
@@ -227,13 +210,39 @@ class Design:
         """The mean number of people in an observed cell."""
         return float(self.size[self.size > 0].mean())
 
+    @property
+    def _relative_size(self) -> Any:
+        """What to multiply by a new mean size, so that `replace` keeps the cells' proportions."""
+        return self.size / self.mean_size if np.ndim(self._inputs["size"]) else 1
+
     @cached_property
-    def kinds(self) -> Kinds:
+    def _kinds(self) -> Kinds:
         """The clusters that share a sequence and sizes, and so share the work."""
         return Kinds.of(self.treatment, self.size)
+
+    kinds = property(lambda self: self._kinds)  # until crtfit.plots reads `_kinds`
 
     def __repr__(self) -> str:
         return repr(words.design_summary(self))
 
     def _repr_html_(self) -> str:
         return words.design_summary(self)._repr_html_()
+
+
+def _named(
+    kind: str, cls: type[Design], clusters: Any, size: Any, allocation: Any, sampling: Any, **own: Any
+) -> Design:
+    """The design of a named constructor, from all its arguments. It keeps them in place of its matrix."""
+    rows = PATTERNS[kind](**own)
+    check_keys("design", sampling, _SAMPLING | dict.fromkeys(own, False))
+    design = cls(rows.repeat(allocate(clusters, allocation, len(rows)), axis=0), size, **sampling)
+    del design._inputs["treatment"]
+    design._inputs.update(as_plain({"kind": kind, **own, "clusters": clusters, "allocation": allocation}))
+    return design
+
+
+def as_design(design: object) -> Design:
+    """A design, or the one that plain values state."""
+    if not isinstance(design, Design | Mapping):
+        raise OptionError(f"design must be a crtfit.Design, not a {type(design).__name__}.")
+    return design if isinstance(design, Design) else Design.from_dict(design)

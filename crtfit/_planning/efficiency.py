@@ -6,8 +6,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from crtfit._errors import OptionError, check_choice, check_count, warn
-from crtfit._planning import allocations, words
+from crtfit._errors import OptionError, check_count, warn
+from crtfit._planning import words
+from crtfit._planning.allocations import draw_allocations
 from crtfit._planning.covariance import Covariance
 from crtfit._planning.information import information
 from crtfit._planning.precision import batches, standardised
@@ -70,9 +71,8 @@ class Efficiency(Result):
             "bound: 1 / (1 + CV²). Both formulas allow only for differences between clusters.",
         ]
         facts = [*words.scenario_facts(self.scenario), ("Allocations", self._method)]
-        return Summary(
-            "Relative efficiency", facts, [("Median and spread over allocations", self.tidy())], notes
-        )
+        tables = [("Median and spread over allocations", self.tidy())]
+        return Summary("Relative efficiency", facts, tables, notes)
 
 
 def relative_efficiency(
@@ -81,7 +81,7 @@ def relative_efficiency(
     *,
     pattern: str | int | None = None,
     first_share: float | None = None,
-    smallest: int = 5,
+    smallest: int | None = None,
     draws: int = 1000,
     seed: int = 0,
 ) -> Efficiency:
@@ -93,14 +93,13 @@ def relative_efficiency(
         pattern: How a cluster's total falls over its periods: "constant", "increasing", "decreasing" or
             "permuted" (Tian's patterns 1 to 4). By default it is shared exactly as in the design.
         first_share: The least of the periods' probabilities in a pattern.
-        smallest: The floor on a cell size drawn from the gamma distribution.
+        smallest: The floor on a cell size drawn from the gamma distribution; by default 5.
         draws: The number of allocations.
         seed: The same seed gives the same result.
     """
-    scenario = (
-        check_scenario(scenario) if size_cv is None else check_scenario(scenario).replace(size_cv=size_cv)
-    )
-    design, truth = scenario.design, scenario.covariance
+    check_scenario(scenario)
+    scenario = scenario if size_cv is None else scenario.replace(size_cv=size_cv)
+    design, truth = scenario.design, scenario._covariance
     if not isinstance(truth, Covariance):
         raise OptionError(
             "Relative efficiency is for one outcome. For several, compare power at each size_cv."
@@ -111,35 +110,9 @@ def relative_efficiency(
         )
     if (count := check_count("draws", draws)) * design.size.size > _MOST_CELLS:
         raise OptionError(f"This design allows {_MOST_CELLS // design.size.size:,} draws at most.")
-    rng, equal = np.random.default_rng(check_count("seed", seed, 0)), design.mean_size * (design.size > 0)
-    warnings: tuple[str, ...] = ()
-    if design.size_cv > 1e-6:
-        sizes, warnings = allocations.gamma_sizes(design, check_count("smallest", smallest), count, rng)
-        method = f"{count:,} draws of gamma sizes, at least {smallest} in a cell"
-    elif pattern is None and np.allclose(design.size, equal):
-        raise OptionError(
-            "The design's sizes are equal. Give size_cv=, a pattern=, or a design with unequal sizes."
-        )
-    else:
-        sizes, method = (
-            allocations.reallocated(design, count, rng),
-            f"{count:,} random allocations of the clusters",
-        )
-    if pattern is not None:
-        if design.cohort or design.n_periods == 1:
-            raise OptionError("A pattern needs a design with several periods and new people in each.")
-        numbered = dict(zip("1234", allocations.PATTERNS, strict=True))
-        name = check_choice("pattern", numbered.get(str(pattern), pattern), allocations.PATTERNS)
-        sizes, method = (
-            allocations.split(sizes, name, first_share, rng),
-            f"{method}, split by the {name} pattern",
-        )
-    if first_share is not None and (pattern is None or name == "constant"):
-        raise OptionError("first_share goes with the increasing, decreasing or permuted pattern.")
-    if design.size_cv > 1e-6:
-        # Truncation and the floor change the number of people, which would pass for a change in efficiency.
-        sizes = sizes * equal.sum() / sizes.sum(axis=(1, 2), keepdims=True)
-    sizes = np.concatenate([equal[None], sizes])
+    rng = np.random.default_rng(check_count("seed", seed, 0))
+    drawn = draw_allocations(design, pattern, first_share, smallest, count, rng)
+    sizes = np.concatenate([design.mean_size * (design.size[None] > 0), drawn.sizes])
     true = _variances(scenario, truth, None, sizes)
     found = {"true": true[0] / true[1:]}
     if truth.marginal or scenario.family.linear:
@@ -147,21 +120,20 @@ def relative_efficiency(
         found |= {"independence": naive[0] / naive[1:], "independence_vs_true": true[1:] / naive[1:]}
     means = design.size.sum(axis=1) / (design.size > 0).sum(axis=1)
     cv = float(np.sqrt((1 + design.size_cv**2) * (1 + means.var() / means.mean() ** 2) - 1))
+    warnings = (*scenario._warnings, *drawn.warnings)
     for message in warnings:
         warn(message)
-    return Efficiency(
-        scenario, pd.DataFrame(found), cv, _girling(scenario, truth, cv), f"{method} (seed {seed})", warnings
-    )
+    method = f"{drawn.method} (seed {seed})"
+    return Efficiency(scenario, pd.DataFrame(found), cv, _girling(scenario, truth, cv), method, warnings)
 
 
 def _variances(scenario: Scenario, truth: Covariance, working: Covariance | None, sizes: Array) -> Array:
     """The effect's variance (D,) at sizes (D, I, J)."""
-    found, sequence = np.empty(len(sizes)), scenario.design.kinds.sequence_of
+    found, sequence = np.empty(len(sizes)), scenario.design._kinds.sequence_of
     for at in batches(scenario, len(sizes), len(sequence)):
-        bread, meat = information(
-            standardised(scenario, truth, sequence, sizes[at], 1.0), truth, working
-        ).sum(axis=2)
-        weights = np.linalg.solve(bread, scenario.means.tested[:, None])
+        clusters = standardised(scenario, truth, sequence, sizes[at], 1.0)
+        bread, meat = information(clusters, truth, working).sum(axis=2)
+        weights = np.linalg.solve(bread, scenario._means.tested[:, None])
         found[at] = (weights.mT @ meat @ weights)[:, 0, 0]
     return found
 
@@ -169,20 +141,15 @@ def _variances(scenario: Scenario, truth: Covariance, working: Covariance | None
 def _girling(scenario: Scenario, truth: Covariance, cv: float) -> float:
     """As in Tian et al., Web Appendix F, with the design's coefficients A and B taken from its matrix."""
     design, model, treatment = scenario.design, truth.model, scenario.design.treatment
-    saturated = len(scenario.means.names) == design.n_periods + 1 and not scenario.means.times
+    saturated = len(scenario._means.tested) == design.n_periods + 1 and not scenario._means.times
     if model.structure.name not in ("exch", "nex") or model.slope or model.nested or not saturated:
         return np.nan
     if np.isnan(treatment).any():
         return np.nan
     centred = treatment - treatment.mean(axis=0)
     between = float((centred.mean(axis=1) ** 2).mean())
-    load = standardised(scenario, truth, design.kinds.sequence_of, design.size, 1.0).load
-    cell = truth.theta[1:].sum()
-    ratios = (
-        design.mean_size
-        * (load**2).mean()
-        / truth.residual[0]
-        * (cell + truth.theta[0] * np.array([0, design.n_periods]))
-    )
+    load = standardised(scenario, truth, design._kinds.sequence_of, design.size, 1.0).load
+    people = design.mean_size * (load**2).mean() / truth.residual[0]
+    ratios = people * (truth.theta[1:].sum() + truth.theta[0] * np.array([0, design.n_periods]))
     weights = np.array([(centred**2).mean() - between, between]) / (1 + ratios)
     return float(weights @ (1 - ratios * cv**2 / (1 + ratios) ** 2) / weights.sum())

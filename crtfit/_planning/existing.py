@@ -10,16 +10,17 @@ from crtfit._data.frame import ModelFrame
 from crtfit._data.groups import combine
 from crtfit._data.prepare import prepare
 from crtfit._data.table import as_frame
-from crtfit._errors import DataError, OptionError, listing, unknown, warn
+from crtfit._errors import DataError, OptionError, listing, unknown
 from crtfit._families import get_family
 from crtfit._formula.parse import parse
 from crtfit._formula.source import quote
+from crtfit._planning.design import Design
 from crtfit._types import Array, Codes
 
 _STAND_IN = "outcome_not_needed"
 
 
-def layout_of_data(
+def design_of_data(
     data: Any,
     cluster: str,
     period: str | None,
@@ -27,29 +28,26 @@ def layout_of_data(
     treated: Any,
     nested: str | None,
     trials: str | None,
-) -> dict[str, Any]:
-    """The arguments of `Design`. The columns are read, and the periods ordered, as a fit would."""
+) -> Design:
+    """The columns are read, and the periods ordered, as a fit would."""
     roles = {"cluster": cluster, "period": period, "treatment": treatment, "nested": nested, "trials": trials}
     data = as_frame(data, parse("y ~ 1 | ind(cluster)"), (), roles)
-    data = data[list(dict.fromkeys(filter(None, roles.values())))].assign(
-        **{_STAND_IN: np.arange(len(data)) % 2}
-    )
+    data = data[list(dict.fromkeys(filter(None, roles.values())))]
+    events = np.arange(len(data)) % 2
     if trials is not None:
-        data[_STAND_IN] *= (
-            (pd.to_numeric(data[trials], errors="coerce") > 0).fillna(False).to_numpy(dtype=bool)
-        )
+        events *= (pd.to_numeric(data[trials], errors="coerce") > 0).fillna(False).to_numpy(dtype=bool)
+    data = data.assign(**{_STAND_IN: events})
     # decay() insists that the order of the periods be certain, which a design needs too.
     term = f"ind({quote(cluster)})" if period is None else f"decay({quote(cluster)}, {quote(period)})"
-    spec = parse(
-        f"{_STAND_IN} ~ {quote(treatment)} | {term}" + (f" + nested({quote(nested)})" if nested else "")
-    )
+    term += f" + nested({quote(nested)})" if nested else ""
+    spec = parse(f"{_STAND_IN} ~ {quote(treatment)} | {term}")
     frame = prepare(spec, data, get_family("binomial"), find_structure(spec), trials, None, treatment)
-    if (dropped := len(data) - len(frame.sample.group)) > 0:
-        warn(
-            f"{dropped:,} rows lack {listing(frame.sample.dropped, 'or')} and are not counted in the design."
-        )
     dose = frame.dose("A design")
-    return layout(frame, 1 - dose if treated_first(frame, treated) else dose, frame.groups.period)
+    design = design_of_frame(frame, 1 - dose if treated_first(frame, treated) else dose, frame.groups.period)
+    if (dropped := len(data) - len(frame.sample.group)) > 0:
+        lacking = listing(frame.sample.dropped, "or")
+        design._warnings["size"] = f"{dropped:,} rows lack {lacking} and are not counted in the design."
+    return design
 
 
 def treated_first(frame: ModelFrame, treated: Any) -> bool:
@@ -64,32 +62,32 @@ def treated_first(frame: ModelFrame, treated: Any) -> bool:
     return bool(treated == levels[0])
 
 
-def layout(frame: ModelFrame, dose: Array, period: Codes) -> dict[str, Any]:
-    """The arguments of `Design`, from each group's treatment and period (G,)."""
+def design_of_frame(frame: ModelFrame, dose: Array, period: Codes) -> Design:
+    """From each group's treatment and period (G,)."""
     groups, shape = frame.groups, (frame.n_clusters, int(period.max()) + 1)
     cell = groups.cluster * shape[1] + period
-    size, treatment = (
-        np.bincount(cell, groups.count, shape[0] * shape[1]),
-        np.full(shape[0] * shape[1], np.nan),
-    )
+    size = np.bincount(cell, groups.count, shape[0] * shape[1]).reshape(shape)
+    treatment = np.full(size.size, np.nan)
     treatment[cell] = dose
     if (mixed := treatment[cell] != dose).any():
         raise DataError(
             f"{frame.spec.cluster} {frame.clusters[groups.cluster[mixed.argmax()]]!r} has treated and untreated "
             "rows in one period, so the data state no cluster randomized design. Is the period named?"
         )
-    found: dict[str, Any] = {"treatment": treatment.reshape(shape), "size": size.reshape(shape)}
     if groups.unit is None:
-        return found
+        return Design(treatment.reshape(shape), size)
     units = int(groups.unit.max()) + 1
     visit, _ = combine([(groups.unit, units), (period, shape[1])])
     if np.bincount(visit, groups.count).max() > 1:
-        found["subclusters"] = max(round(units / shape[0]), 2)
-        counts = np.bincount(groups.cluster[np.unique(groups.unit, return_index=True)[1]])
-        if np.ptp(counts):
-            warn(f"The clusters differ in their sub-clusters; the design gives each {found['subclusters']}.")
+        design = Design(treatment.reshape(shape), size, subclusters=max(round(units / shape[0]), 2))
+        if np.ptp(np.bincount(groups.cluster[np.unique(groups.unit, return_index=True)[1]])):
+            design._warnings["subclusters"] = (
+                f"The clusters differ in their sub-clusters; the design gives each {design.subclusters}."
+            )
     else:
-        found["cohort"] = True
-        if units > found["size"].max(axis=1).sum():
-            warn("People join and leave the cohort; the design takes it as closed, with the same cell sizes.")
-    return found
+        design = Design(treatment.reshape(shape), size, cohort=True)
+        if units > size.max(axis=1).sum():
+            design._warnings["cohort"] = (
+                "People join and leave the cohort; the design takes it as closed, with the same cell sizes."
+            )
+    return design

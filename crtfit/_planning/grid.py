@@ -3,24 +3,24 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from crtfit._errors import CrtfitError, OptionError, check_choice, check_count
+from crtfit._errors import OptionError, check_count
 from crtfit._planning.cautions import assumptions
-from crtfit._planning.inputs import as_plain, check_keys, floats, table
-from crtfit._planning.power import power
-from crtfit._planning.sample_size import OPTIONS, SOLVERS, sample_size
+from crtfit._planning.inputs import as_plain, check_keys, floats, place, table
+from crtfit._planning.power import Power, power
+from crtfit._planning.sample_size import OPTIONS, sample_size, solved_for
 from crtfit._planning.scenario import Scenario, check_scenario
 from crtfit._planning.words import design_words
 from crtfit._results.base import Result
 from crtfit._results.summary import WARNING, Summary
 
 MOST_POINTS = 100_000
-_OPTIONS = OPTIONS | {"power": False, "solve_for": False}
 
 
 def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options: Any) -> pd.DataFrame:
@@ -37,7 +37,7 @@ def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options:
         `attrs["crtfit_notes"]` says what the rows assume, where a reader might not.
     """
     check_scenario(scenario)
-    check_keys("power_grid", options, _OPTIONS)
+    check_keys("power_grid", options, OPTIONS)
     axes = {name: as_plain(values) for name, values in table("vary", vary).items()}
     for name, values in axes.items():
         if not isinstance(values, list) or not values:
@@ -46,31 +46,34 @@ def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options:
             raise OptionError(f"{name} is both fixed and varied. Give it once.")
     if (points := math.prod(map(len, axes.values()))) > MOST_POINTS:
         raise OptionError(f"This grid has {points:,} points; the limit is {MOST_POINTS:,}.")
-    solving = bool({"power", "solve_for"} & {*options, *axes})
-    unknowns = axes.get("solve_for", [options.get("solve_for", "clusters")]) if solving else []
-    solved = {check_choice("solve_for", name, SOLVERS) for name in unknowns}
-    if both := sorted(solved & {name.removeprefix("design.") for name in axes}):
-        raise OptionError(f"{both[0]} is solved for, so it cannot be varied too.")
-    rows = []
+    inputs = [name for name in axes if name not in OPTIONS]
+    rows: list[dict[str, Any]] = []
     notes: list[str] = []
     for values in itertools.product(*axes.values()):
         point = dict(zip(axes, values, strict=True))
-        chosen = options | {name: x for name, x in point.items() if name in _OPTIONS}
-        changes = {name: x for name, x in point.items() if name not in _OPTIONS}
-        try:
-            if str(chosen.get("solve_for", "clusters" * solving)).lower() == "clusters":
-                changes |= _start(scenario, changes)
-            result = (sample_size if solving else power)(scenario.replace(**changes), **chosen)
-        except CrtfitError as error:
-            where = ", ".join(f"{name}={x!r:.60}" for name, x in point.items())
-            raise type(error)(f"At {where}: {error}") from None
-        point.pop("power", None)
+        chosen = options | {name: x for name, x in point.items() if name in OPTIONS}
+        changes, unknown = {name: point[name] for name in inputs}, solved_for(chosen, inputs)
+        where = ", ".join(f"{name}={x!r:.60}" for name, x in point.items())
+        with place(f"At {where}") if point else nullcontext():
+            changes |= _start(scenario, changes) if unknown == "clusters" else {}
+            result = calculate(scenario.replace(**changes), chosen)
         point |= {"design": design_words(result.design)} if "design" in point else {}
-        point |= {"target": result.target} if solving else {}
-        point |= {name: x for name, x in result._row().items() if name not in point}
-        rows.append(point | {"warning": " ".join(result.warnings)})
+        rows.append(grid_row(point, result))
         notes += assumptions(result.scenario)
     return grid_table(rows, notes)
+
+
+def calculate(scenario: Scenario, options: Mapping[str, Any]) -> Power:
+    """A sample size if the options ask for one, and otherwise the power."""
+    return (sample_size if solved_for(options) else power)(scenario, **options)
+
+
+def grid_row(point: Mapping[str, Any], result: Power) -> dict[str, Any]:
+    """The inputs as they were given, then the results. A power that was asked for is the `target`."""
+    row = {name: x for name, x in point.items() if name != "power"}
+    row |= {} if result.target is None else {"target": result.target}
+    row |= {name: x for name, x in result._row().items() if name not in row}
+    return row | {"warning": " ".join(result.warnings)}
 
 
 def grid_table(rows: list[dict[Any, Any]], notes: Iterable[str]) -> pd.DataFrame:
@@ -88,7 +91,7 @@ def _start(scenario: Scenario, changes: Mapping[str, Any]) -> dict[str, Any]:
     given = {name.removeprefix("design."): value for name, value in changes.items()}
     if given.get("allocation") is not None:
         return {"clusters": floats("allocation", given["allocation"]).sum()}
-    if "sequences" in given and np.ptp(np.bincount(scenario.design.kinds.sequence_of)) == 0:
+    if "sequences" in given and np.ptp(scenario.design._kinds.counts) == 0:
         return {"clusters": check_count("sequences", given["sequences"], 2), "allocation": None}
     return {}
 
@@ -99,24 +102,24 @@ class Grid(Result):
 
     _kind = "power_grid"
 
-    table: pd.DataFrame
-    facts: list[tuple[str, str]]
+    _table: pd.DataFrame
+    _facts: list[tuple[str, str]]
     _title: str = "Power over a grid"
     _caption: str = "Each row changes the scenario above"
 
     def tidy(self) -> pd.DataFrame:
-        return self.table
+        return self._table
 
     def summary(self) -> Summary:
-        notes = list(self.table.attrs.get("crtfit_notes", ()))
-        if "warning" not in self.table:
-            return Summary(self._title, self.facts, [(self._caption, self.table)], notes)
+        notes = list(self._table.attrs.get("crtfit_notes", ()))
+        if "warning" not in self._table:
+            return Summary(self._title, self._facts, [(self._caption, self._table)], notes)
         # A sentence is too wide for a column, so a row shows its warning's number.
-        texts = self.table["warning"]
+        texts = self._table["warning"]
         numbers = {text: str(k) for k, text in enumerate(dict.fromkeys(filter(None, texts)), 1)}
         tables = [
-            (self._caption, self.table.assign(warning=[numbers.get(text, "") for text in texts])),
+            (self._caption, self._table.assign(warning=[numbers.get(text, "") for text in texts])),
             ("Warnings", pd.DataFrame({"warning": list(numbers.values()), "text": list(numbers)})),
         ]
         note = f"The grid has a warning in {(texts != '').sum():,} of its {len(texts):,} rows."
-        return Summary(self._title, self.facts, tables, [WARNING + note, *notes])
+        return Summary(self._title, self._facts, tables, [WARNING + note, *notes])

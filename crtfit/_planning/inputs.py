@@ -1,12 +1,13 @@
-"""Read the numbers, lists and tables that state a design or a scenario."""
+"""Read the numbers, lists and tables that state a design, a scenario or a study."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from crtfit._errors import OptionError, listing, unknown
+from crtfit._errors import CrtfitError, OptionError, listing, unknown
 from crtfit._types import Array
 
 
@@ -20,6 +21,12 @@ def floats(name: str, value: object, missing: bool = False) -> Array:
     if array is None or not array.size or np.isinf(array).any() or (np.isnan(array).any() and not missing):
         raise OptionError(f"{name} must hold finite numbers, in rows of equal length, not {value!r:.80}.")
     return array
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def one_each(name: str, value: object, count: int, noun: str) -> Array:
@@ -67,3 +74,12 @@ def only_one(values: Mapping[str, Any], names: tuple[str, ...]) -> str | None:
     if len(given) > 1:
         raise OptionError(f"{listing(given)} state the same thing. Give only one of them.")
     return given[0] if given else None
+
+
+@contextmanager
+def place(where: str) -> Iterator[None]:
+    """Put where it arose before the message of a user's mistake."""
+    try:
+        yield
+    except CrtfitError as error:
+        raise type(error)(f"{where}: {error}") from error.__cause__

@@ -1,7 +1,6 @@
 """A formula's mean model on a design's sequences. Shapes: S sequences, J periods, E effects."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection
 
 import attrs
 import numpy as np
@@ -23,7 +22,6 @@ class Means:
     #: The names of the treatment's column, and of the period's if the formula has one.
     treatment: str
     period: str | None
-    names: tuple[str, ...]
     #: (S, J, p), an orthogonal basis of the mean model's columns.
     x: Array
     #: (S, J, E), each cell's share of each effect; E is 1, or the number of exposure times.
@@ -33,8 +31,7 @@ class Means:
     window: tuple[int, int] | None
     #: (E,), each effect's weight in what is tested.
     weights: Array
-    #: (p,), what is tested, as a contrast of the coefficients in `names`, and in the basis `x`.
-    contrast: Array
+    #: (p,), what is tested, as a contrast in the basis `x`.
     tested: Array
 
     def spans(self, values: Array, observed: Array) -> bool:
@@ -43,9 +40,7 @@ class Means:
         return bool(np.abs(y - x @ (x.T @ y) / len(x)).max() <= 1e-6 * np.abs(y).max())
 
 
-def build_means(
-    spec: ModelSpec, sequences: Array, covariates: Collection[str], given: Mapping[str, Any]
-) -> Means:
+def build_means(spec: ModelSpec, sequences: Array, covariates: Collection[str], window: object) -> Means:
     spec = _without(spec, covariates)
     treatment, period_name = _roles(spec)
     observed = ~np.isnan(sequences)
@@ -92,15 +87,13 @@ def build_means(
         raise spec.mean_span.error(
             "Without an intercept the control mean counts as known, which overstates the power. Keep it."
         )
-    window, weights = _window(times, given.get("window"))
+    ends, weights = _window(times, window)
     contrast = np.zeros(x.shape[1])
     contrast[own] = np.linalg.solve((basis @ coordinates)[own].T, weights)
     full = np.zeros((*sequences.shape, x.shape[1] + doses.shape[1]))
     full[observed] = np.hstack([orthogonal, doses])
     x, doses = full[..., : x.shape[1]], full[..., x.shape[1] :]
-    return Means(
-        treatment, period_name, model.names, x, doses, times, window, weights, contrast, contrast @ basis
-    )
+    return Means(treatment, period_name, x, doses, times, ends, weights, contrast @ basis)
 
 
 def _without(spec: ModelSpec, covariates: Collection[str]) -> ModelSpec:

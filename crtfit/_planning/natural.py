@@ -91,28 +91,6 @@ def state_effect(family: Family, effect: Array) -> dict[str, Array]:
     return {"effect": effect}
 
 
-def check_rescaled(old: Family, inputs: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
-    """Refuse link-scale `inputs` that `changes` of family or link would leave to be read on another scale."""
-    if (new := get_family(inputs.get("family", "gaussian"), inputs.get("link"))) == old:
-        return
-    kept = {name: x for name, x in inputs.items() if name not in changes}
-    restated = {key.removeprefix("components.") for key in changes} | {"decay", "slope_correlation"}
-    values = {name: x for name, x in kept.get("components", {}).items() if name not in restated}
-    # No effect and no variance are the same on every scale; a baseline of 0 is not.
-    stale = {
-        "effect": np.any(kept.get("effect", 0)),
-        "baseline": "baseline" in kept,
-        "components": any(np.any(x) for x in values.values()),
-        "covariates": any(np.any(x.get("effect", 0)) for x in kept.get("covariates", {}).values()),
-    }
-    if names := [name for name, found in stale.items() if found]:
-        raise OptionError(
-            f"What was given as {listing(names)} belongs to the {old.name} family with the {old.link.name} "
-            f"link, and would mean something else in the {new.name} family with the {new.link.name} link. Give "
-            "it again, or state the scenario by inputs with no link scale, such as prevalence and correlations."
-        )
-
-
 def check_means(family: Family, mean: Array, source: str) -> Array:
     if not (valid := family.valid(mean)).all():
         what, limits = {

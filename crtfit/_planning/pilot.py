@@ -1,24 +1,85 @@
-"""The inputs of a scenario, from a pilot's fit."""
+"""The inputs of a scenario from a pilot's fit, and what they leave in doubt."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from crtfit._data.frame import ModelFrame
 from crtfit._data.periods import named_like_time
-from crtfit._errors import ModelError, OptionError, listing, warn
+from crtfit._errors import ModelError, OptionError, listing
 from crtfit._families import get_family
 from crtfit._formula.source import quote
 from crtfit._planning import natural
-from crtfit._planning.design import Design
-from crtfit._planning.existing import layout, treated_first
+from crtfit._planning.design import as_design
+from crtfit._planning.existing import design_of_frame, treated_first
 from crtfit._results.fit import Fit
 from crtfit._types import Array, Codes
 
+if TYPE_CHECKING:
+    from crtfit._planning.scenario import Scenario
 
-def inputs_of_fit(fit: object, design: Any, treated: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
+_CLUSTERING = ("cluster", "cluster_period", "nested", "icc", "within_period")
+
+
+class Pilot(NamedTuple):
+    """What a scenario remembers of the fit that it came from."""
+
+    #: The variances or correlations, and any `sd`.
+    estimates: dict[str, Any]
+    #: The covariates that they were adjusted for.
+    adjusted: list[str]
+    structure: str
+    one_period: bool
+    #: Whether the rows have an exposure, and whether each is a whole cell.
+    exposure: bool
+    totals: bool
+
+    def kept(self, scenario: "Scenario") -> dict[str, Any]:
+        """The estimates that no change has replaced."""
+        stated = _spread(scenario._inputs)
+        return {name: x for name, x in self.estimates.items() if np.array_equal(stated.get(name), x)}  # type: ignore[arg-type]
+
+    def assumed(self, scenario: "Scenario") -> list[str]:
+        """The covariates that the scenario's variances are adjusted for, although its formula lacks them."""
+        return [x for x in self.adjusted if x not in scenario.spec.covariates] if self.kept(scenario) else []
+
+    def warnings(self, scenario: "Scenario") -> Iterator[str]:
+        """Where the estimates, carried over as they are, could overstate the power."""
+        kept, design = self.kept(scenario), scenario.design
+        numbers = {name: kept[name] for name in _CLUSTERING if name in kept and np.ndim(kept[name]) == 0}
+        if absent := [f"{name} = {x:.3g}" for name, x in numbers.items() if x <= 0]:
+            yield (
+                f"The pilot estimates {listing(absent)}, as small pilots often do by chance. A plan that "
+                "rests on this can overstate the power greatly: give a plausible positive value too."
+            )
+        if assumed := self.assumed(scenario):
+            yield (
+                f"The pilot's variances are those left after adjusting for {listing(assumed)}. The power "
+                "holds only if the next trial's analysis adjusts likewise."
+            )
+        if kept and self.one_period and design.n_periods > 1 and scenario.spec.structure == self.structure:
+            yield (
+                "The pilot has one period, so the plan takes the correlation between periods to equal that "
+                "within one. This can overstate the power greatly: give a formula with nex() and a cac."
+            )
+        if self.exposure or (self.totals and design.mean_size > 1):
+            yield (
+                "The design's size counts rows like the pilot's, each with the exposure and the variance of one "
+                "of its rows. If those are totals for many people, state the size and the rate on the same footing."
+            )
+
+
+def _spread(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """A scenario's variances or correlations, and any `sd`, by name."""
+    sd = {"sd": inputs["sd"]} if "sd" in inputs else {}
+    return {**inputs.get("components", {}), **inputs.get("correlations", {}), **sd}
+
+
+def read_pilot(
+    fit: object, design: Any, treated: Any, changes: Mapping[str, Any]
+) -> tuple[dict[str, Any], Pilot]:
     """The arguments of `Scenario`. Covariates leave the formula, and the variances stay as adjusted for them."""
     if not isinstance(fit, Fit):
         raise OptionError(f"from_fit takes the result of crtfit.fit, not a {type(fit).__name__}.")
@@ -32,20 +93,19 @@ def inputs_of_fit(fit: object, design: Any, treated: Any, changes: Mapping[str, 
         raise OptionError(
             f"The pilot's fit took {treated!r} as the control. Code the treatment as 0 and 1, and fit it again."
         )
-    time = spec.period or next(
-        (x for x in spec.covariates if named_like_time(x) and x != frame.treatment), None
-    )
-    period = (
-        frame.groups.period if spec.period or not time else pd.factorize(frame.columns[time], sort=True)[0]
-    )
-    design = Design(**layout(frame, 1 - dose if flipped else dose, period)) if design is None else design
-    design = design if isinstance(design, Design) else Design.from_dict(design)
+    groups, times = frame.groups, (x for x in spec.covariates if named_like_time(x) and x != frame.treatment)
+    time = spec.period or next(times, None)
+    period = groups.period if spec.period or not time else pd.factorize(frame.columns[time], sort=True)[0]
+    periods = int(period.max()) + 1
+    if design is None:
+        design = design_of_frame(frame, 1 - dose if flipped else dose, period)
+    design = as_design(design)
     own = {key: key.removeprefix("design.") for key in changes if key != "baseline"}
-    planned = design.replace(**{x: changes[key] for key, x in own.items() if x in design.input_names})
+    planned = design.replace(**{x: changes[key] for key, x in own.items() if x in design._input_names})
     inputs: dict[str, Any] = {"design": design, "family": family.name, "link": family.link.name}
     inputs["formula"] = _formula(frame, time, planned.n_periods)
     # The pilot's trend carries over only to a design with as many periods.
-    inputs |= _means(fit, period * (period.max() + 1 == planned.n_periods), flipped, changes)
+    inputs |= _means(fit, period * (periods == planned.n_periods), flipped, changes)
     restated = changes.keys() & {"components", "correlations"}
     if fit.components.keys() - {"residual"}:
         inputs["components"] = fit.components
@@ -65,9 +125,15 @@ def inputs_of_fit(fit: object, design: Any, treated: Any, changes: Mapping[str, 
             f"The pilot's estimates belong to the {family.name} family with the {family.link.name} link. "
             "Fit the pilot with the family and link that the next trial will use."
         )
-    for message in _cautions(fit, time, period, planned, changes):
-        warn(message)
-    return inputs
+    cells = len(np.unique(groups.cluster * periods + period))
+    return inputs, Pilot(
+        estimates=_spread(inputs),
+        adjusted=[x for x in spec.covariates if x not in (time, frame.treatment)],
+        structure=spec.structure,
+        one_period=periods == 1,
+        exposure=bool(groups.offset.any()),
+        totals=bool(groups.count.sum() == cells),
+    )
 
 
 def _means(fit: Fit, period: Codes, flipped: bool, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -94,40 +160,6 @@ def _means(fit: Fit, period: Codes, flipped: bool, changes: Mapping[str, Any]) -
         mean = share @ family.link.inverse(control + frame.groups.offset[:, None]) / share.sum(1)[:, None]
         found |= natural.state_baseline(family, np.squeeze(mean))
     return found
-
-
-def _cautions(
-    fit: Fit, time: str | None, period: Codes, design: Design, changes: Mapping[str, Any]
-) -> Iterator[str]:
-    """Where the pilot's estimates, carried over as they are, could overstate the power."""
-    frame, spec, groups = fit.frame, fit.frame.spec, fit.frame.groups
-    changed = {key.rpartition(".")[2] for key in changes}
-    if not changed & {"components", "correlations"}:
-        estimates = fit.components if fit.components.keys() - {"residual"} else fit.correlations
-        kept = {name: x for name, x in estimates.items() if name not in changed and np.ndim(x) == 0}
-        variances = ("cluster", "cluster_period", "nested", "icc", "within_period")
-        if absent := [f"{name} = {kept[name]:.3g}" for name in variances if kept.get(name, 1) <= 0]:
-            yield (
-                f"The pilot estimates {listing(absent)}, as small pilots often do by chance. A plan that "
-                "rests on this can overstate the power greatly: give a plausible positive value too."
-            )
-        further = [x for x in spec.covariates if x not in (time, frame.treatment)]
-        if further and "formula" not in changes:
-            yield (
-                f"The pilot's variances are those left after adjusting for {listing(further)}. The power "
-                "holds only if the next trial's analysis adjusts likewise."
-            )
-        if period.max() == 0 and design.n_periods > 1:
-            yield (
-                "The pilot has one period, so the plan takes the correlation between periods to equal that "
-                "within one. This can overstate the power greatly: give a formula with nex() and a cac."
-            )
-    totals = groups.count.sum() == len(np.unique(groups.cluster * (period.max() + 1) + period))
-    if groups.offset.any() or (totals and design.mean_size > 1):
-        yield (
-            "The design's size counts rows like the pilot's, each with the exposure and the variance of one of "
-            "its rows. If those are totals for many people, state the size and the rate on the same footing."
-        )
 
 
 def _formula(frame: ModelFrame, time: str | None, periods: int) -> str:

@@ -14,7 +14,10 @@ from crtfit._planning.scenario import Scenario
 from crtfit._planning.working import working_covariance
 from crtfit._types import Array
 
-_TESTS = ("omnibus", "homogeneity", "intersection_union")
+
+def check_test(name: object) -> str:
+    """The name of a joint test of several outcomes."""
+    return check_choice("test", str(name).replace("-", "_"), ("omnibus", "homogeneity", "intersection_union"))
 
 
 class Figures(NamedTuple):
@@ -36,7 +39,7 @@ class Plan:
     #: None for the number of clusters less 2 for each outcome.
     df: float | None
     variance: str
-    #: "wald" for one outcome, "linear" for the user's own hypothesis, or one of `_TESTS`.
+    #: "wald" for one outcome, "linear" for the user's own hypothesis, or a name that `check_test` allows.
     test: str
     #: L (r, K), of the hypothesis L · effects = 0.
     hypothesis: Array
@@ -62,8 +65,8 @@ class Plan:
             df = check_number("df", df)
         if df is not None and df < 1:
             raise OptionError(f"df must be 1 or more, not {df:g}.")
-        variance = check_choice(
-            "variance", "CR3" if str(variance).upper() == "MD" else variance, ("model", "CR3")
+        variance = (
+            "CR3" if str(variance).upper() == "MD" else check_choice("variance", variance, ("model", "CR3"))
         )
         unequal = check_choice("unequal", unequal, ("exact", "second_order", "fourth_order"))
         if unequal != "exact" and (working is not None or working_correlations is not None):
@@ -71,12 +74,11 @@ class Plan:
                 f'unequal={unequal!r} holds only under the true correlation. Use unequal="exact".'
             )
         tested = _hypothesis(test, len(scenario.spec.outcomes))
-        return cls(
-            check_number("alpha", alpha, 0, 1), df, variance, *tested, unequal, working, working_correlations
-        )
+        alpha = check_number("alpha", alpha, 0, 1)
+        return cls(alpha, df, variance, *tested, unequal, working, working_correlations)
 
     def figures(self, scenario: Scenario) -> Figures:
-        design, truth, k = scenario.design, scenario.covariance, len(scenario.spec.outcomes)
+        design, truth, k = scenario.design, scenario._covariance, len(scenario.spec.outcomes)
         df = design.n_clusters - 2 * k if self.df is None else self.df
         if df <= 0:
             raise ModelError(
@@ -95,9 +97,8 @@ class Plan:
         reported = {"model": covariance, "CR3": robust}
         if not (truth.marginal or scenario.family.linear):
             # Xia et al. set the critical value by the variance under the null.
-            reported["model"] = np.array(
-                [[precision(scenario, parts[0], None, design.size_cv, 0.0).variance]]
-            )
+            null = precision(scenario, parts[0], None, design.size_cv, scale=0.0)
+            reported["model"] = np.array([[null.variance]])
         effects = np.atleast_1d(scenario.effect)
         # The sandwich of K outcomes has the I − 2 df of one outcome's, although its test takes I − 2K.
         wishart = {"model": None, "CR3": design.n_clusters - 2 if k > 1 and self.df is None else None}
@@ -113,9 +114,8 @@ class Plan:
         if np.isnan(reported).any():
             return np.nan
         if self.test == "intersection_union":
-            return rejection.intersection_union(
-                effects, covariance, np.sqrt(np.diagonal(reported)), df, self.alpha, wishart
-            )
+            errors = np.sqrt(np.diagonal(reported))
+            return rejection.intersection_union(effects, covariance, errors, df, self.alpha, wishart)
         rows = self.hypothesis
         if len(rows) > 1:
             # Any basis of the rows states the same hypothesis; this one is indifferent to the outcomes' units.
@@ -123,9 +123,8 @@ class Plan:
             rows = np.linalg.qr((rows * sd).T)[0].T / sd
         weights = rows.T @ np.linalg.solve(rows @ covariance @ rows.T, rows)
         inflation = float((weights * reported).sum()) / len(rows)
-        return rejection.wald(
-            max(float(effects @ weights @ effects), 0.0), len(rows), df, self.alpha, inflation, wishart
-        )
+        noncentrality = max(float(effects @ weights @ effects), 0.0)
+        return rejection.wald(noncentrality, len(rows), df, self.alpha, inflation, wishart)
 
 
 def _hypothesis(test: Any, k: int) -> tuple[str, Array]:
@@ -134,7 +133,7 @@ def _hypothesis(test: Any, k: int) -> tuple[str, Array]:
             raise OptionError("test= chooses among the tests for several outcomes, and this formula has one.")
         return "wald", np.eye(1)
     if test is None or isinstance(test, str):
-        name = check_choice("test", "omnibus" if test is None else test.replace("-", "_"), _TESTS)
+        name = check_test("omnibus" if test is None else test)
         return name, np.diff(np.eye(k), axis=0) if name == "homogeneity" else np.eye(k)
     rows = np.atleast_2d(floats("test", test))
     if rows.ndim > 2 or rows.shape[1] != k or np.linalg.matrix_rank(rows) < len(rows):

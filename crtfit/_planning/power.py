@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from crtfit._errors import ModelError, warn
-from crtfit._planning import cautions, words
+from crtfit._planning import cautions, protocol, words
 from crtfit._planning.design import Design
 from crtfit._planning.plan import Figures, Plan
-from crtfit._planning.protocol import analysis_words, percent, test_words
 from crtfit._planning.scenario import Scenario, check_scenario
 from crtfit._results.base import Result
 from crtfit._results.summary import WARNING, Summary
@@ -74,32 +73,7 @@ class Power(Result):
     @property
     def statement(self) -> str:
         """The calculation as a paragraph for a protocol."""
-        analysis, test = (
-            analysis_words(self.scenario, self._plan, self._figures.working),
-            test_words(self._plan, self.df),
-        )
-        scenario, design, power = self.scenario, self.design, self._figures.power
-        errors = {"model": self._plain_errors, "CR3": "Mancl-DeRouen (CR3) cluster-robust standard errors"}
-        chosen, other = sorted(errors, key=lambda name: name != self._plan.variance)
-        text = (
-            f"We plan {words.design_words(design)}, with {words.size_words(design)}. We assume "
-            f"{words.outcome_words(scenario)}, and {words.covariance_words(scenario)}. The analysis is "
-            f"{analysis}, with {test}. With {errors[chosen]}, the trial has {percent(self.power)} "
-            f"power to detect {words.effect_words(scenario)}"
-        )
-        return (
-            f"{text}."
-            if np.isnan(power[other])
-            else f"{text}; with {errors[other]} it has {percent(power[other])}."
-        )
-
-    @property
-    def _plain_errors(self) -> str:
-        return (
-            "model-based standard errors"
-            if self._figures.working is None
-            else "the large-sample sandwich variance"
-        )
+        return protocol.statement(self.scenario, self._plan, self._figures)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -118,46 +92,25 @@ class Power(Result):
         outcomes = self.scenario.spec.outcomes
         row: dict[str, Any] = {"clusters": self.clusters, "size": self.size}
         for name, values in (("effect", self.effect), ("std_error", self.std_error)):
-            several = len(outcomes) > 1
-            row |= (
-                {f"{x.text}~{name}": v for x, v in zip(outcomes, values, strict=True)}
-                if several
-                else {name: values}
-            )
+            if len(outcomes) > 1:
+                row |= {f"{x.text}~{name}": value for x, value in zip(outcomes, values, strict=True)}
+            else:
+                row[name] = values
         powers = {"power": self.power, "power_model": self.power_model, "power_cr3": self.power_cr3}
         return row | {"df": self.df} | powers
 
     def summary(self) -> Summary:
-        analysis, test = (
-            analysis_words(self.scenario, self._plan, self._figures.working),
-            test_words(self._plan, self.df),
-        )
-        facts = [*words.scenario_facts(self.scenario), ("Analysis", analysis), ("Test", test)]
+        about = self.scenario, self._plan, self._figures
+        facts = [*words.scenario_facts(self.scenario), *protocol.plan_facts(*about)]
         if self.target is not None:
-            found = {
-                "clusters": f"{self.clusters:,} clusters are the fewest, shared in this ratio, that reach",
-                "size": f"{words.numbers(self.size)} people in a cell are the fewest that reach",
-                "effect": f"{words.effect_words(self.scenario)} is the least effect that reaches",
-            }[str(self.solved_for)]
-            facts.append(("Answer", f"{found} {100 * self.target:g}% power"))
-        model = "model-based" if self._figures.working is None else "by the large-sample sandwich"
-        shown = {
-            "model": f"{percent(self.power_model)} {model}",
-            "CR3": f"{percent(self.power_cr3)} under CR3",
-        }
-        facts.append(
-            ("Power", "; ".join(shown[x] for x in sorted(shown, key=lambda x: x != self._plan.variance)))
-        )
-        title = "Power" if self.target is None else "Sample size"
-        notes = [*(WARNING + x for x in self.warnings), *self.notes[len(self.warnings) :]]
-        return Summary(title, [*facts, ("Statement", self.statement)], notes=notes)
+            facts.append(("Answer", protocol.answer_words(self.scenario, str(self.solved_for), self.target)))
+        facts += [("Power", protocol.power_words(self._plan, self._figures)), ("Statement", self.statement)]
+        notes = [*(WARNING + x for x in self.warnings), *cautions.notes(*about)]
+        return Summary("Power" if self.target is None else "Sample size", facts, notes=notes)
 
     def _content(self) -> dict[str, Any]:
-        plan = self._plan
-        options = {
-            name: getattr(plan, name) for name in ("alpha", "variance", "test", "hypothesis", "unequal")
-        }
-        options |= {"working": plan.working, "working_correlations": plan.working_correlations}
+        names = ("alpha", "variance", "test", "hypothesis", "unequal", "working", "working_correlations")
+        options = {name: getattr(self._plan, name) for name in names}
         solved = {"solved_for": self.solved_for, "target": self.target}
         rest = {"statement": self.statement, "scenario": self.scenario.to_dict(), "notes": self.notes}
         return self._row() | solved | options | rest

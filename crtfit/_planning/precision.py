@@ -28,17 +28,17 @@ def standardised(
 ) -> Clusters:
     """Clusters of these sequences (C,) and sizes (..., C, J), under `scale` times the effect."""
     design, family = scenario.design, scenario.family
-    eta = scenario.eta(scale)[..., 0]
+    eta = scenario._eta(scale)[..., 0]
     root = family.link.slope(eta) / np.sqrt(covariance.dispersion * family.variance(family.link.inverse(eta)))
     load = np.ones_like(root) if covariance.marginal else root
-    treatment = np.nan_to_num(design.treatment[design.kinds.sequences])
-    x = scenario.means.x * root[..., None]
+    treatment = np.nan_to_num(design._kinds.treatment)
+    x = scenario._means.x * root[..., None]
     return Clusters(x[sequence], load[sequence], treatment[sequence], size, design.cohort, design.subclusters)
 
 
 def batches(scenario: Scenario, stacked: int, clusters: int) -> Iterator[slice]:
     """Slices of a stack whose every entry holds `clusters` clusters, each small enough to work on at once."""
-    periods, p = scenario.means.x.shape[1:]
+    periods, p = scenario._means.x.shape[1:]
     step = max(_BATCH // (clusters * (periods + p) ** 2 * (periods if scenario.design.cohort else 1)), 1)
     return (slice(start, start + step) for start in range(0, stacked, step))
 
@@ -63,7 +63,7 @@ def precision(
     scenario: Scenario, truth: Covariance, working: Covariance | None, cv: float, scale: float = 1.0
 ) -> Precision:
     """Under `scale` times the effect, with each cluster's information averaged over gamma sizes."""
-    kinds, tested = scenario.design.kinds, scenario.means.tested
+    kinds, tested = scenario.design._kinds, scenario._means.tested
     multiples, weights = gamma_nodes(cv)
     pieces = np.empty((2, len(kinds.clusters), len(tested), len(tested)))
     for at in batches(scenario, len(kinds.clusters), len(weights)):

@@ -1,11 +1,11 @@
-"""The planned analysis and test, in words."""
+"""The planned analysis, its test and its power, in words."""
 
 import numpy as np
 
 from crtfit._errors import listing
 from crtfit._planning import words
 from crtfit._planning.covariance import Covariance
-from crtfit._planning.plan import Plan
+from crtfit._planning.plan import Figures, Plan
 from crtfit._planning.scenario import Scenario
 
 _TESTS = {
@@ -16,26 +16,77 @@ _TESTS = {
 }
 
 
-def analysis_words(scenario: Scenario, plan: Plan, working: Covariance | None) -> str:
+def statement(scenario: Scenario, plan: Plan, figures: Figures) -> str:
+    """The calculation as a paragraph for a protocol."""
+    design, power, pilot = scenario.design, figures.power, scenario._pilot
+    plain = "model-based standard errors" if figures.working is None else "the large-sample sandwich variance"
+    errors = {"model": plain, "CR3": "Mancl-DeRouen (CR3) cluster-robust standard errors"}
+    chosen, other = _chosen_first(plan)
+    covariance = words.covariance_words(scenario)
+    if pilot and (assumed := pilot.assumed(scenario)):
+        covariance += f", as they remain after adjusting for {listing(assumed)}"
+    text = (
+        f"We plan {words.design_words(design)}, with {words.size_words(design)}. We assume "
+        f"{words.outcome_words(scenario)}, and {covariance}. The analysis is "
+        f"{_analysis_words(scenario, plan, figures.working)}, with {_test_words(plan, figures.df)}. With "
+        f"{errors[chosen]}, the trial has {percent(power[chosen])} power to detect {words.effect_words(scenario)}"
+    )
+    return (
+        f"{text}."
+        if np.isnan(power[other])
+        else f"{text}; with {errors[other]} it has {percent(power[other])}."
+    )
+
+
+def plan_facts(scenario: Scenario, plan: Plan, figures: Figures) -> list[tuple[str, str]]:
+    return [
+        ("Analysis", _analysis_words(scenario, plan, figures.working)),
+        ("Test", _test_words(plan, figures.df)),
+    ]
+
+
+def answer_words(scenario: Scenario, solved_for: str, target: float) -> str:
+    found = {
+        "clusters": f"{scenario.design.n_clusters:,} clusters are the fewest, shared in this ratio, that reach",
+        "size": f"{words.numbers(scenario.design.mean_size)} people in a cell are the fewest that reach",
+        "effect": f"{words.effect_words(scenario)} is the least effect that reaches",
+    }
+    return f"{found[solved_for]} {100 * target:g}% power"
+
+
+def power_words(plan: Plan, figures: Figures) -> str:
+    how = {
+        "model": "model-based" if figures.working is None else "by the large-sample sandwich",
+        "CR3": "under CR3",
+    }
+    return "; ".join(f"{percent(figures.power[name])} {how[name]}" for name in _chosen_first(plan))
+
+
+def _chosen_first(plan: Plan) -> tuple[str, str]:
+    return ("model", "CR3") if plan.variance == "model" else ("CR3", "model")
+
+
+def _analysis_words(scenario: Scenario, plan: Plan, working: Covariance | None) -> str:
     link, linear = f" with the {scenario.family.link.name} link", scenario.family.linear
     if working is not None:
         values = f" ({words.correlation_words(working)})" if working.model.parameters else ""
         text = f"GEE{link} and a working {working.model.structure.description} correlation{values}"
-    elif scenario.covariance.marginal:
+    elif scenario._covariance.marginal:
         text = "a linear mixed model or GEE" if linear else f"GEE{link}"
         text += " under that correlation"
     elif linear:
         text = f"a {'multivariate ' * (len(scenario.spec.outcomes) > 1)}linear mixed model"
     else:
         text = f"a generalised linear mixed model{link} (power by the method of Xia et al. 2021)"
-    if adjusted := [*filter(None, [scenario.means.period]), *(x.name for x in scenario.covariates)]:
+    adjusted = [*filter(None, [scenario.period]), *(x.name for x in scenario.covariates)]
+    if adjusted := adjusted + (scenario._pilot.assumed(scenario) if scenario._pilot else []):
         text += f", adjusted for {listing(adjusted)}"
     if plan.unequal != "exact":
         text += f" (unequal sizes by the {plan.unequal.replace('_', '-')} correction of Yang et al.)"
     return text
 
 
-def test_words(plan: Plan, df: float) -> str:
+def _test_words(plan: Plan, df: float) -> str:
     name = _TESTS.get(
         plan.test, f"a two-sided test that the contrast {words.numbers(plan.hypothesis)} is zero"
     )

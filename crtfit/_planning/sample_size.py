@@ -1,6 +1,7 @@
 """`crtfit.sample_size`: the fewest clusters or people, or the least effect, that reach a power."""
 
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any
 
@@ -12,6 +13,7 @@ from crtfit._planning.cautions import NO_CR3, fewest_events
 from crtfit._planning.cells import LARGEST_SIZE
 from crtfit._planning.covariance import Covariance
 from crtfit._planning.inputs import arguments, check_keys
+from crtfit._planning.natural import EFFECTS
 from crtfit._planning.plan import Plan
 from crtfit._planning.power import Power, evaluate
 from crtfit._planning.scenario import Scenario, check_scenario
@@ -19,7 +21,10 @@ from crtfit._planning.sequences import MOST_CLUSTERS
 
 #: Where the search for a cell size ends. The power there is its ceiling, to the digits that are shown.
 _MOST_PEOPLE = 10**7
-OPTIONS = {name: False for name in arguments(Plan.of) if name != "scenario"}
+_OWN = ("power", "solve_for")
+#: Those of `power`, and then with those of `sample_size`; none is required.
+POWER_OPTIONS = {name: False for name in arguments(Plan.of) if name != "scenario"}
+OPTIONS = POWER_OPTIONS | dict.fromkeys(_OWN, False)
 
 
 def sample_size(scenario: Scenario, power: float = 0.8, solve_for: str = "clusters", **options: Any) -> Power:
@@ -35,21 +40,28 @@ def sample_size(scenario: Scenario, power: float = 0.8, solve_for: str = "cluste
     Returns:
         The power of the trial found, which has `clusters`, `size`, `effect` and `scenario`.
     """
-    check_keys("sample_size", options, OPTIONS | {"power": False, "solve_for": False})
-    plan, unknown = (
-        Plan.of(check_scenario(scenario), **options),
-        check_choice("solve_for", solve_for, SOLVERS),
-    )
+    check_keys("sample_size", options, OPTIONS)
+    plan = Plan.of(check_scenario(scenario), **options)
+    unknown = check_choice("solve_for", solve_for, _SOLVERS)
     target = check_number("power", power, plan.alpha, 1)
     tested = plan.hypothesis @ np.atleast_1d(scenario.effect)
     null = not (tested.all() if plan.test == "intersection_union" else tested.any())
-    if null and (unknown != "effect" or scenario.effects.any()):
+    if null and (unknown != "effect" or scenario._effects.any()):
         raise ModelError(
             "The effect that is tested is zero, so no trial has more power than alpha. Give an effect."
         )
-    return attrs.evolve(
-        evaluate(SOLVERS[unknown](scenario, plan, target), plan), solved_for=unknown, target=target
-    )
+    result = evaluate(_SOLVERS[unknown](scenario, plan, target), plan)
+    return attrs.evolve(result, solved_for=unknown, target=target)
+
+
+def solved_for(options: Mapping[str, Any], varied: Iterable[str] = ()) -> str | None:
+    """What some options ask `sample_size` for, which no grid may vary; None if they ask for a power."""
+    if not options.keys() & _OWN:
+        return None
+    unknown = check_choice("solve_for", options.get("solve_for", "clusters"), _SOLVERS)
+    if {name.removeprefix("design.") for name in varied} & set(EFFECTS if unknown == "effect" else [unknown]):
+        raise OptionError(f"{unknown} is solved for, so it cannot be varied too.")
+    return unknown
 
 
 def _least(reaches: Callable[[int], bool], low: int, high: int) -> int | None:
@@ -59,25 +71,19 @@ def _least(reaches: Callable[[int], bool], low: int, high: int) -> int | None:
         if n >= high:
             return None
         fails, n = n, min(2 * n, high)
-    while n - fails > 1:
-        middle = (n + fails) // 2
-        fails, n = (fails, middle) if reaches(middle) else (middle, n)
-    return n
+    return bisect_left(range(n), True, lo=fails + 1, key=reaches)
 
 
 def _clusters(scenario: Scenario, plan: Plan, target: float) -> Scenario:
-    counts = np.bincount(scenario.design.kinds.sequence_of)
-    unit = int(counts.sum() // np.gcd.reduce(counts))
+    unit = scenario.design._kinds.fewest
 
     @cache
     def power(multiple: int) -> float:
         return plan.figures(scenario.replace(clusters=multiple * unit)).power[plan.variance]
 
     # A fit needs 3 clusters, and with the default df, more than 2 for each outcome.
-    fewest, most = (
-        2 * len(scenario.spec.outcomes) + 1 if plan.df is None else 3,
-        max(MOST_CLUSTERS // unit, 1),
-    )
+    fewest = 2 * len(scenario.spec.outcomes) + 1 if plan.df is None else 3
+    most = max(MOST_CLUSTERS // unit, 1)
     if (found := _least(lambda n: power(n) >= target, -(-fewest // unit), most)) is None:
         raise ModelError(
             f"Even {most * unit:,} clusters give only {power(most):.1%} power. Check the effect and its units."
@@ -86,8 +92,8 @@ def _clusters(scenario: Scenario, plan: Plan, target: float) -> Scenario:
 
 
 def _size(scenario: Scenario, plan: Plan, target: float) -> Scenario:
-    design, covariance = scenario.design, scenario.covariance
-    pattern = design.size / design.mean_size if np.ndim(design._inputs["size"]) else 1
+    design, covariance = scenario.design, scenario._covariance
+    pattern = design._relative_size
     most = min(_MOST_PEOPLE, int(LARGEST_SIZE / np.max(pattern)))
 
     @cache
@@ -119,8 +125,8 @@ def _size(scenario: Scenario, plan: Plan, target: float) -> Scenario:
 
 
 def _effect(scenario: Scenario, plan: Plan, target: float) -> Scenario:
-    direction = np.squeeze(scenario.effects) if scenario.effects.any() else np.float64(1)
-    if plan.test in ("homogeneity", "linear") and not scenario.effects.any():
+    direction = np.squeeze(scenario._effects) if scenario._effects.any() else np.float64(1)
+    if plan.test in ("homogeneity", "linear") and not scenario._effects.any():
         raise OptionError("For this test, give effects whose pattern is to be scaled; all zero has none.")
     at_zero = plan.figures(scenario.replace(effect=0.0))
     if np.isnan(at_zero.power[plan.variance]):
@@ -154,4 +160,4 @@ def _effect(scenario: Scenario, plan: Plan, target: float) -> Scenario:
     return scenario.replace(effect=high * direction)
 
 
-SOLVERS = {"clusters": _clusters, "size": _size, "effect": _effect}
+_SOLVERS = {"clusters": _clusters, "size": _size, "effect": _effect}

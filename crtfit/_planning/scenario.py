@@ -8,25 +8,23 @@ import attrs
 import numpy as np
 
 from crtfit._analysis import find_structure
-from crtfit._errors import OptionError, unknown
+from crtfit._errors import OptionError, warn
 from crtfit._families import Family, get_family
 from crtfit._formula.parse import parse
 from crtfit._formula.spec import ModelSpec
 from crtfit._planning import natural, validity, words
 from crtfit._planning.cells import Cells
+from crtfit._planning.changes import changed, check_rescaled
 from crtfit._planning.covariance import Covariance, JointCovariance, read_covariance
-from crtfit._planning.design import Design
+from crtfit._planning.design import Design, as_design
 from crtfit._planning.inputs import arguments, as_plain, check_keys, table
 from crtfit._planning.means import Means, build_means
 from crtfit._structures.model import CovarianceModel
 from crtfit._types import Array
 
 if TYPE_CHECKING:
+    from crtfit._planning.pilot import Pilot
     from crtfit._results.fit import Fit
-
-#: Inputs that state one thing in different ways, so that a change to one displaces the others.
-_RIVALS = (natural.EFFECTS, natural.BASELINES, ("components", "correlations"))
-_RIVAL_CORRELATIONS = (("icc", "within_period"), ("cac", "between_period", "decay"))
 
 
 @attrs.frozen(eq=False, slots=False, repr=False, init=False)
@@ -46,19 +44,23 @@ class Scenario:
         window: The first and last exposure time to average over; by default all.
         covariates: For each further column of the mean model, its `effect`, its `mean` and `sd` or its
             `prevalence`, and its `level`, "person" or "cluster".
+
+    A generator reads `design`, `spec`, `family`, `treatment`, `period`, `covariates` and `cells`, and finds
+    the other inputs in `to_dict()`.
     """
 
     spec: ModelSpec
     design: Design
     family: Family
-    covariance: Covariance | JointCovariance
-    means: Means
-    #: (J, K), the control condition's linear predictor.
-    baseline: Array
-    #: (E, K), on the link scale; E is 1, or the number of exposure times.
-    effects: Array
     covariates: tuple[natural.Covariate, ...]
+    _covariance: Covariance | JointCovariance
+    _means: Means
+    #: (J, K), the control condition's linear predictor.
+    _baseline: Array
+    #: (E, K), on the link scale; E is 1, or the number of exposure times.
+    _effects: Array
     _inputs: dict[str, Any]
+    _pilot: "Pilot | None" = None
 
     def __init__(
         self,
@@ -83,37 +85,20 @@ class Scenario:
         covariates: Mapping[str, Any] | None = None,
     ) -> None:
         given = as_plain({name: value for name, value in locals().items() if name not in ("self", "design")})
-        if not isinstance(design, Design | Mapping):
-            raise OptionError(f"design must be a crtfit.Design, not a {type(design).__name__}.")
-        design = design if isinstance(design, Design) else Design.from_dict(design)
+        design = as_design(design)
         spec, chosen, periods = parse(formula), get_family(family, link), design.n_periods
-        _check_nesting(spec, design)
+        validity.check_nesting(spec, design)
         k, model = len(spec.outcomes), CovarianceModel.of(spec, find_structure(spec), periods)
         further = natural.read_covariates(given.get("covariates", {}), k)
-        means = build_means(spec, design.treatment[design.kinds.sequences], [x.name for x in further], given)
+        means = build_means(spec, design._kinds.treatment, [x.name for x in further], given.get("window"))
         if k > 1 and means.times:
             raise OptionError("With several outcomes the effect cannot vary with exposure time.")
         control = natural.read_baseline(chosen, periods, k, given)
         count, noun = (k, "outcome") if k > 1 else (len(means.weights), "exposure time")
         effects = natural.read_effect(chosen, control, count, noun, given).reshape(-1, k)
         covariance = read_covariance(model, chosen, periods, k, given)
-        self.__attrs_init__(spec, design, chosen, covariance, means, control, effects, further, given)
-        self._check()
-
-    def _check(self) -> None:
-        observed = ~np.isnan(self.design.treatment[self.design.kinds.sequences])
-        if not self.means.spans(self.eta(0.0), observed):
-            raise OptionError(
-                "The mean model cannot follow this baseline over the periods, so its estimate would be biased. "
-                "Put the period in the formula as a factor, or give a baseline of the form that it states."
-            )
-        with np.errstate(over="ignore"):
-            control, mean = (self.family.link.inverse(self.eta(scale)[..., 0]) for scale in (0.0, 1.0))
-        natural.check_means(self.family, control[observed], "the baseline")
-        natural.check_means(self.family, mean[observed], "the baseline and the effect")
-        if isinstance(self.covariance, Covariance):
-            validity.check_matrix(self.design, self.covariance)
-            validity.check_attainable(self.family, self.covariance, np.where(observed, mean, np.nan))
+        self.__attrs_init__(spec, design, chosen, further, covariance, means, control, effects, given)
+        validity.check_possible(self)
 
     @classmethod
     def from_fit(
@@ -123,9 +108,23 @@ class Scenario:
 
         `treated` is the treated condition's label, as in `Design.from_data`.
         """
-        from crtfit._planning.pilot import inputs_of_fit
+        from crtfit._planning.pilot import read_pilot
 
-        return cls(**_changed(inputs_of_fit(fit, design, treated, changes), changes))
+        inputs, pilot = read_pilot(fit, design, treated, changes)
+        scenario = cls(**changed(inputs, changes, arguments(cls)))._after(pilot)
+        for message in scenario._warnings:
+            warn(message)
+        return scenario
+
+    def _after(self, pilot: "Pilot | None") -> "Scenario":
+        """Record, on a scenario that has just been built, the pilot that its inputs came from."""
+        object.__setattr__(self, "_pilot", pilot)
+        return self
+
+    @property
+    def _warnings(self) -> tuple[str, ...]:
+        """What is doubtful in the inputs that were taken from data, and are still in use."""
+        return (*self.design._warnings.values(), *(self._pilot.warnings(self) if self._pilot else ()))
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Scenario":
@@ -145,32 +144,45 @@ class Scenario:
         A name may be bare, as `clusters` or `icc`, or dotted, as `design.baseline` or `components.cluster`.
         With another `family` or `link`, whatever was stated on the link scale must be given again.
         """
-        inputs = _changed(self._inputs | {"design": self.design}, changes)
+        inputs = changed(self._inputs | {"design": self.design}, changes, arguments(Scenario))
         if changes.keys() & {"family", "link"}:
-            natural.check_rescaled(self.family, inputs, changes)
-        return Scenario(**inputs)
+            check_rescaled(self.family, inputs, changes)
+        return Scenario(**inputs)._after(self._pilot)
 
     @property
     def formula(self) -> str:
         return self.spec.formula
 
     @property
+    def treatment(self) -> str:
+        """The name of the treatment's column."""
+        return self._means.treatment
+
+    @property
+    def period(self) -> str | None:
+        """That of the period's, if the formula has one."""
+        return self._means.period
+
+    @property
     def effect(self) -> Any:
         """The true value of what is tested, on the link scale: a number, or an array for several outcomes."""
-        values = self.means.weights @ self.effects
+        values = self._means.weights @ self._effects
         return values if len(values) > 1 else float(values[0])
 
-    def eta(self, scale: float = 1.0) -> Array:
+    def _eta(self, scale: float = 1.0) -> Array:
         """The linear predictor (S, J, K) of each distinct sequence, under `scale` times the effect."""
-        return self.baseline + scale * self.means.doses @ self.effects
+        return self._baseline + scale * self._means.doses @ self._effects
 
     @cached_property
     def cells(self) -> Cells:
         """The observed cells, with their sizes and their linear predictors under the effect."""
         design = self.design
         at = cluster, period = np.nonzero(design.size)
-        eta = self.eta()[design.kinds.sequence_of[cluster], period]
+        eta = self._eta()[design._kinds.sequence_of[cluster], period]
         return Cells(cluster, period, design.treatment[at], design.size[at], eta)
+
+    covariance = property(lambda self: self._covariance)  # until tests/theory reads `_covariance`
+    effects = property(lambda self: self._effects)  # until crtfit.plots reads `_effects`
 
     def __repr__(self) -> str:
         return repr(words.scenario_summary(self))
@@ -183,46 +195,3 @@ def check_scenario(scenario: object) -> Scenario:
     if not isinstance(scenario, Scenario):
         raise OptionError(f"This needs a crtfit.Scenario, not a {type(scenario).__name__}.")
     return scenario
-
-
-def _check_nesting(spec: ModelSpec, design: Design) -> None:
-    if spec.nested and not (design.cohort or design.subclusters):
-        raise OptionError("nested() needs a design with cohort=True or with subclusters=.")
-    if not spec.nested and (design.cohort or design.subclusters):
-        has, unit = ("is a cohort", "person") if design.cohort else ("has sub-clusters", "subcluster")
-        raise OptionError(f"The design {has}, and the formula does not say so. Add + nested({unit}).")
-
-
-def _changed(inputs: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    own = arguments(Scenario)
-    inputs = _displace(inputs, {name: value for name, value in changes.items() if name in own}, _RIVALS)
-    if "components" in changes:
-        inputs = {
-            name: x for name, x in inputs.items() if name in changes or name not in ("sd", "dispersion")
-        }
-    if not (rest := {name: value for name, value in changes.items() if name not in own}):
-        return inputs
-    design = inputs["design"] if isinstance(inputs["design"], Design) else Design.from_dict(inputs["design"])
-    homes = dict.fromkeys(design.input_names, "design")
-    if "correlations" in inputs:
-        homes |= {name: "correlations" for group in _RIVAL_CORRELATIONS for name in group}
-    homes |= {name: way for way in _RIVALS[-1] for name in table(way, inputs.get(way, {}))}
-    parts: dict[str, dict[str, Any]] = {}
-    for key, value in rest.items():
-        home, _, name = key.partition(".") if "." in key else (homes.get(key, ""), "", key)
-        if home not in ("design", *_RIVALS[-1]) or home not in inputs:
-            raise OptionError(unknown("input", key, dict.fromkeys([*homes, *own])))
-        if name in parts.setdefault(home, {}):
-            raise OptionError(f"{name} and {home}.{name} are the same input. Give only one of them.")
-        parts[home][name] = value
-    inputs["design"] = design.replace(**parts.pop("design")) if "design" in parts else design
-    for way, part in parts.items():
-        inputs[way] = _displace(inputs[way], part, _RIVAL_CORRELATIONS if way == "correlations" else ())
-    return inputs
-
-
-def _displace(
-    old: Mapping[str, Any], new: dict[str, Any], rivals: tuple[tuple[str, ...], ...]
-) -> dict[str, Any]:
-    gone = {name for group in rivals if new.keys() & set(group) for name in group}
-    return {name: value for name, value in old.items() if name not in gone} | new

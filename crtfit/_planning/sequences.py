@@ -1,5 +1,8 @@
 """The treatment sequences (S, J) of the standard designs, and the clusters that each receives."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from crtfit import _limits
@@ -27,9 +30,17 @@ def crossover(periods: object) -> Array:
 
 
 def stepped(
-    sequences: object, before: int, after: int, step: object, transition: object, ramp: object, complete: bool
+    sequences: object,
+    before: object,
+    after: object,
+    step: object,
+    transition: object,
+    ramp: object,
+    complete: bool,
 ) -> Array:
     """A stepped wedge if `complete`; else a staircase, observed only `before` and `after` each switch."""
+    least = 0 if complete else 1
+    before, after = check_count("before", before, least), check_count("after", after, least)
     count, stride = check_count("sequences", sequences, 2), check_count("step", step)
     gap = check_count("transition", transition, 0)
     periods = check_periods(before + (count - 1) * stride + gap + after)
@@ -42,6 +53,15 @@ def stepped(
     if not complete:
         treatment[(since < -gap - before) | (since >= after)] = np.nan
     return treatment
+
+
+#: By the names of `Design`'s constructors, whose own arguments they take.
+PATTERNS: dict[str, Callable[..., Array]] = {
+    "parallel": parallel,
+    "crossover": crossover,
+    "stepped_wedge": partial(stepped, complete=True),
+    "staircase": partial(stepped, complete=False),
+}
 
 
 def allocate(clusters: object, allocation: object, sequences: int) -> Codes:
@@ -81,12 +101,3 @@ def _check_total(total: int) -> int:
     if total > MOST_CLUSTERS:
         raise OptionError(f"This design has {total:,} clusters; the limit is {MOST_CLUSTERS:,}.")
     return total
-
-
-def distinct(rows: Array) -> tuple[Codes, Codes]:
-    """The first of each distinct row (S,), in order of appearance, and each row's number among them (I,)."""
-    packed = np.ascontiguousarray(np.where(np.isnan(rows), -1.0, rows + 0.0))
-    keys = packed.view(f"V{packed.shape[1] * 8}").ravel()
-    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return first[order], np.argsort(order)[index]

@@ -1,20 +1,51 @@
-"""Refuse correlations that no trial of this design and these means could have."""
+"""Refuse a scenario whose design, means and correlations no trial could have together."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from crtfit._errors import OptionError
 from crtfit._families import Family
+from crtfit._formula.spec import ModelSpec
 from crtfit._planning.covariance import Covariance
 from crtfit._planning.design import Design
 from crtfit._planning.information import Clusters, positive_definite
+from crtfit._planning.natural import check_means
 from crtfit._types import Array
+
+if TYPE_CHECKING:
+    from crtfit._planning.scenario import Scenario
+
+
+def check_nesting(spec: ModelSpec, design: Design) -> None:
+    if spec.nested and not (design.cohort or design.subclusters):
+        raise OptionError("nested() needs a design with cohort=True or with subclusters=.")
+    if not spec.nested and (design.cohort or design.subclusters):
+        has, unit = ("is a cohort", "person") if design.cohort else ("has sub-clusters", "subcluster")
+        raise OptionError(f"The design {has}, and the formula does not say so. Add + nested({unit}).")
+
+
+def check_possible(scenario: "Scenario") -> None:
+    observed = ~np.isnan(scenario.design._kinds.treatment)
+    if not scenario._means.spans(scenario._eta(0.0), observed):
+        raise OptionError(
+            "The mean model cannot follow this baseline over the periods, so its estimate would be biased. "
+            "Put the period in the formula as a factor, or give a baseline of the form that it states."
+        )
+    with np.errstate(over="ignore"):
+        control, mean = (scenario.family.link.inverse(scenario._eta(scale)[..., 0]) for scale in (0.0, 1.0))
+    check_means(scenario.family, control[observed], "the baseline")
+    check_means(scenario.family, mean[observed], "the baseline and the effect")
+    if isinstance(scenario._covariance, Covariance):
+        check_matrix(scenario.design, scenario._covariance)
+        _check_attainable(scenario.family, scenario._covariance, np.where(observed, mean, np.nan))
 
 
 def check_matrix(design: Design, covariance: Covariance, what: str = "correlations") -> None:
     if not covariance.marginal or covariance.semidefinite:
         return
-    size = design.kinds.size
+    size = design._kinds.size
     blank = Clusters(
         np.zeros((*size.shape, 0)), np.ones_like(size), 0 * size, size, design.cohort, design.subclusters
     )
@@ -28,7 +59,7 @@ def check_matrix(design: Design, covariance: Covariance, what: str = "correlatio
         )
 
 
-def check_attainable(family: Family, covariance: Covariance, mean: Array) -> None:
+def _check_attainable(family: Family, covariance: Covariance, mean: Array) -> None:
     """The Fréchet bounds on the correlation of two binary outcomes or counts, for cell means (S, J) or NaN."""
     if not covariance.marginal or family.name == "gaussian" or covariance.dispersion != 1:
         return

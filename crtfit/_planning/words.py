@@ -40,7 +40,7 @@ def numbers(values: Any) -> str:
 
 
 def design_words(design: "Design") -> str:
-    kind, counts = design._inputs["kind"], np.bincount(design.kinds.sequence_of)
+    kind, counts = design._inputs["kind"], design._kinds.counts
     groups = plural(len(counts), "arm" if kind == "parallel" or design.n_periods == 1 else "sequence")
     shares = f"{numbers(counts)}{' each' * (len(set(counts)) == 1)}"
     inputs, details = design._inputs, []
@@ -79,11 +79,11 @@ def size_words(design: "Design") -> str:
 
 
 def outcome_words(scenario: "Scenario") -> str:
-    family, covariance = scenario.family, scenario.covariance
+    family, covariance = scenario.family, scenario._covariance
     if not isinstance(covariance, Covariance):
         sd = np.sqrt(np.diagonal(covariance.cluster + covariance.residual))
         return f"{len(sd)} continuous outcomes with standard deviations of {numbers(sd)}"
-    control = numbers(family.link.inverse(scenario.baseline[:, 0]))
+    control = numbers(family.link.inverse(scenario._baseline[:, 0]))
     typical = "" if covariance.marginal else " in a typical cluster (random effects of zero)"
     if family.name == "gaussian":
         text = "a continuous outcome" + f" with a control mean of {control}{typical}" * (not family.linear)
@@ -95,26 +95,28 @@ def outcome_words(scenario: "Scenario") -> str:
         "a binary outcome with a control risk" if family.name == "binomial" else "a count with a control mean"
     )
     spread = f" and a dispersion of {numbers(covariance.dispersion)}" * (covariance.dispersion != 1)
-    return f"{text} of {control}{' by period' * bool(np.ptp(scenario.baseline))}{typical}{spread}"
+    return f"{text} of {control}{' by period' * bool(np.ptp(scenario._baseline))}{typical}{spread}"
 
 
 def effect_words(scenario: "Scenario") -> str:
-    measure, means = scenario.family.measure, scenario.means
+    measure, means = scenario.family.measure, scenario._means
     natural = np.asarray if scenario.family.link.name == "identity" else np.exp
     value = numbers(natural(scenario.effect))
     if np.ndim(scenario.effect):
         return f"{measure}s of {value}"
     text = f"{'an' if measure[0] == 'o' else 'a'} {measure} of {value}"
     if means.window is None:
-        if scenario.family.name == "gaussian" or np.ptp(scenario.baseline):
+        if scenario.family.name == "gaussian" or np.ptp(scenario._baseline):
             return text
-        before, after = scenario.family.link.inverse(scenario.baseline[0, 0] + np.array([0, scenario.effect]))
+        before, after = scenario.family.link.inverse(
+            scenario._baseline[0, 0] + np.array([0, scenario.effect])
+        )
         return f"{text} ({numbers(after)} against {numbers(before)})"
     first, last = means.window
     where = (
         f"at exposure time {first}" if first == last else f"averaged over exposure times {first} to {last}"
     )
-    return f"{text} {where} ({numbers(natural(scenario.effects[:, 0]))} at times {listing(means.times, most=30)})"
+    return f"{text} {where} ({numbers(natural(scenario._effects[:, 0]))} at times {listing(means.times, most=30)})"
 
 
 def correlation_words(covariance: Covariance, subclusters: bool = False) -> str:
@@ -133,7 +135,7 @@ def correlation_words(covariance: Covariance, subclusters: bool = False) -> str:
 
 
 def covariance_words(scenario: "Scenario") -> str:
-    covariance = scenario.covariance
+    covariance = scenario._covariance
     if not isinstance(covariance, Covariance):
         total = covariance.cluster + covariance.residual
         scale, pairs = np.sqrt(np.outer(*[np.diagonal(total)] * 2)), np.triu_indices(len(total), 1)
@@ -166,9 +168,9 @@ def scenario_summary(scenario: "Scenario") -> Summary:
 
 
 def design_summary(design: "Design") -> Summary:
-    rows = design.treatment[design.kinds.sequences]
+    rows = design._kinds.treatment
     cells = np.where(np.isnan(rows), ".", np.strings.mod("%.3g", rows))
     table = pd.DataFrame(cells, columns=[str(j + 1) for j in range(design.n_periods)])
-    table.insert(0, "clusters", np.bincount(design.kinds.sequence_of))
+    table.insert(0, "clusters", design._kinds.counts)
     facts = [("Design", design_words(design)), ("Size", size_words(design))]
     return Summary("Design", facts, [("Treatment by period, for each sequence", table)])

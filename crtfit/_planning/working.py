@@ -17,7 +17,7 @@ from crtfit._types import Array
 
 def working_covariance(scenario: Scenario, working: object, correlations: object) -> Covariance | None:
     """From a structure's name or a formula's part after the bar, at stated correlations or at GEE's limit."""
-    truth, design = scenario.covariance, scenario.design
+    truth, design = scenario._covariance, scenario.design
     if working is None and correlations is None:
         return None
     if not isinstance(truth, Covariance) or not (truth.marginal or scenario.family.linear):
@@ -50,14 +50,14 @@ def _limit(scenario: Scenario, truth: Covariance, model: CovarianceModel) -> Arr
         return np.zeros(0)
     from scipy.optimize import least_squares
 
-    design, kinds = scenario.design, scenario.design.kinds
+    design, kinds = scenario.design, scenario.design._kinds
     size, square = kinds.size, 1 + design.size_cv**2
     count, rows = units(size, design.cohort, design.subclusters)
     selves = size[..., None] * np.eye(design.n_periods)
     together = (rows * count[..., None]).mT @ rows * (1 if design.cohort else square)
     pairs = np.stack([size[..., None] * size[:, None] * square - together, together - selves]).clip(0)
     pairs *= kinds.clusters[:, None, None]
-    z = truth.z(np.nan_to_num(design.treatment[kinds.sequences]))[kinds.sequence]
+    z = truth.z(np.nan_to_num(kinds.treatment))[kinds.sequence]
     shared = z @ truth.g @ z.mT
     variance = np.diagonal(shared, 0, 1, 2) + truth.nested + truth.residual
     dispersion = kinds.clusters @ (size * variance).sum(axis=1) / (kinds.clusters @ size.sum(axis=1))

@@ -13,9 +13,10 @@ from crtfit._inference.contrasts import wald_test
 from crtfit._inference.hypothesis import Linear
 from crtfit._inference.permutation import PermutationTest, permutation_test
 from crtfit._inference.wald import Inference, Wald, t_cdf, wald_many
+from crtfit._planning.inputs import place
 from crtfit._results.fit import Fit
 from crtfit._simulation.frames import Prepared, Source, stream
-from crtfit._simulation.methods import Method, place
+from crtfit._simulation.methods import Method
 from crtfit._simulation.tally import FAILED, FIELDS, NOT_CONVERGED, USED, Trouble
 from crtfit._types import Array
 
@@ -126,7 +127,7 @@ def _joint(source: Source, method: Method, fit: Fit, linear: Linear) -> float:
 def _permute(source: Source, method: Method, fit: Fit, linear: Linear, number: int) -> PermutationTest:
     seed = int(stream(source.seed, source.case, number).spawn(1)[0].integers(2**63))
     term = method.term
-    if term is None and fit.frame.spec.exposure_time and source.case.scenario.means.window:
+    if term is None and fit.frame.spec.exposure_time and source.case.scenario._means.window:
         # The test's own default averages over every exposure time, where the line is about the window.
         term = dict(zip(fit.frame.names, linear.contrasts[0].tolist(), strict=True))
     with warnings.catch_warnings():

@@ -6,9 +6,9 @@ from typing import Any
 import attrs
 
 from crtfit._errors import OptionError
-from crtfit._planning.inputs import as_plain, check_keys, table
+from crtfit._planning.inputs import as_plain, check_keys, place, table
 from crtfit._planning.scenario import Scenario, check_scenario
-from crtfit._simulation.methods import Method, check_labels, labelled, place, read_methods
+from crtfit._simulation.methods import Method, check_labels, labelled, read_methods
 from crtfit._simulation.simulate import Custom, read_generator
 
 _KEYS = {"scenario": True, "label": False, "values": False, "generator": False, "analyses": False}

@@ -13,11 +13,11 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 from crtfit._errors import CrtfitError, OptionError
+from crtfit._planning.inputs import place
 from crtfit._registry import adopt
 from crtfit._simulation.block import run_block
 from crtfit._simulation.cases import Case
 from crtfit._simulation.frames import Source
-from crtfit._simulation.methods import place
 from crtfit._simulation.tally import Tally
 from crtfit._types import Array
 

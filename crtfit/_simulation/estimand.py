@@ -48,7 +48,7 @@ def truths(scenario: Scenario, method: Method, template: Prepared) -> list[Truth
         return effects
     found = [Truth(x, "coefficient") for x in _coefficients(scenario, method, template, outcomes).tolist()]
     if _about_treatment(scenario, template):
-        window = scenario.means.window if frame.spec.exposure_time else None
+        window = scenario._means.window if frame.spec.exposure_time else None
         for effect, row in zip(effects, treatment_contrast(frame, "A study", window).contrasts, strict=True):
             found = [
                 effect if np.allclose(c, row) else x for x, c in zip(found, linear.contrasts, strict=True)
@@ -61,7 +61,7 @@ def _about_treatment(scenario: Scenario, template: Prepared) -> bool:
 
     An offset in the treatment takes part of it, and a generator's own labels do not say which arm is treated.
     """
-    frame, name = template.frame, scenario.means.treatment
+    frame, name = template.frame, scenario.treatment
     if frame.treatment != name or any(name in x.columns for x in frame.spec.offsets):
         return False
     return list(getattr(frame.columns[name], "categories", [0, 1])) in ([0, 1], ["0", "1"])
@@ -80,7 +80,7 @@ def _on_scale(scenario: Scenario, method: Method, eta: Array, variance: Array, o
     omitted = [x for x in scenario.covariates if x.name not in method.analysis.spec.covariates]
     shifts, weights = covariate_shifts(omitted, outcome)
     if _conditional(method):
-        if own != link or scenario.covariance.marginal:
+        if own != link or scenario._covariance.marginal:
             return np.full(eta.shape, np.nan)
         variance = 0 * variance
     if own == link and (link.name == "identity" or not (variance.any() or shifts.any())):
@@ -91,33 +91,33 @@ def _on_scale(scenario: Scenario, method: Method, eta: Array, variance: Array, o
 
 
 def _variance(scenario: Scenario, dose: Array) -> Array:
-    covariance = scenario.covariance
+    covariance = scenario._covariance
     return effect_variance(covariance, dose) if isinstance(covariance, Covariance) else np.zeros(dose.shape)
 
 
 def _effect(scenario: Scenario, method: Method, outcome: int) -> Truth:
     """Everyone treated against no one, on the analysis's scale, averaged over the periods and covariates."""
     family, conditional = method.analysis.family, _conditional(method)
-    link, effects = family.link.name, scenario.effects[:, outcome]
+    link, effects = family.link.name, scenario._effects[:, outcome]
     name = f"{'' if link == 'identity' else 'log '}{family.measure}"
     name = name if family.linear else f"{'conditional' if conditional else 'marginal'} {name}"
-    name += ", mean over exposure times" * bool(scenario.means.times)
-    stated = float(scenario.means.weights @ effects)
+    name += ", mean over exposure times" * bool(scenario._means.times)
+    stated = float(scenario._means.weights @ effects)
     if (
         conditional
-        and scenario.covariance.marginal
+        and scenario._covariance.marginal
         and (family.link == scenario.family.link or not effects.any())
     ):
         # A ratio of means is the same within clusters as over them, and so is no effect at all.
         return Truth(stated, name) if link == "log" or not effects.any() else Truth(np.nan, UNKNOWN)
     held = [x for x in scenario.covariates if x.name in method.analysis.spec.covariates]
     shifts, weights = covariate_shifts(held, outcome)
-    control, people = scenario.baseline[:, outcome, None] + shifts, scenario.design.size.sum(axis=0)
+    control, people = scenario._baseline[:, outcome, None] + shifts, scenario.design.size.sum(axis=0)
     variances = _variance(scenario, np.outer([0, 1], np.ones(len(people))))[..., None]
     treated = _on_scale(scenario, method, control + effects[:, None, None], variances[1], outcome)
     with np.errstate(invalid="ignore"):
         gaps = treated - _on_scale(scenario, method, control, variances[0], outcome)
-        value = float(scenario.means.weights @ (gaps @ weights) @ people / people.sum())
+        value = float(scenario._means.weights @ (gaps @ weights) @ people / people.sum())
     if not np.isfinite(value):
         return Truth(np.nan, UNKNOWN)
     return Truth(stated if abs(value - stated) < 1e-12 * (1 + np.abs(control).max()) else value, name)

@@ -69,7 +69,7 @@ def correlated(design: Design, layout: Layout | None, others: Array, same: Array
 
     `others` holds between rows of different nested units, and `same` within one. `layout` is None if it varies.
     """
-    sequence, eye = design.kinds.sequence_of, np.eye(design.n_periods)
+    sequence, eye = design._kinds.sequence_of, np.eye(design.n_periods)
     # A person has one row in a period, so all that is left of its variance belongs to the person.
     same = same * (1 - eye) + eye if design.cohort else same
     unit, own = same - others, 1 - np.diagonal(same, 0, 1, 2)

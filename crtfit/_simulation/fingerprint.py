@@ -44,7 +44,7 @@ def fingerprint(cases: list[Case], settings: Mapping[str, Any]) -> dict[str, str
     ]
     parts = {
         "scenarios": [
-            (x.label, x.scenario.to_dict(), x.scenario.covariates, x.scenario.covariance.model.structure)
+            (x.label, x.scenario.to_dict(), x.scenario.covariates, x.scenario._covariance.model.structure)
             for x in cases
         ],
         "generators": [case.generator for case in cases],

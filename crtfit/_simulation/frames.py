@@ -12,9 +12,10 @@ from crtfit._data.frame import ModelFrame
 from crtfit._errors import ModelError
 from crtfit._inference.hypothesis import Linear, read_hypothesis
 from crtfit._inference.treatment_effect import treatment_contrast
+from crtfit._planning.inputs import place
 from crtfit._planning.scenario import Scenario
 from crtfit._simulation.cases import Case
-from crtfit._simulation.methods import Method, place
+from crtfit._simulation.methods import Method
 from crtfit._simulation.sampler import Sampler
 from crtfit._types import Array
 
@@ -142,7 +143,7 @@ def wanted(scenario: Scenario, method: Method, frame: ModelFrame) -> Linear:
     """The analysis's terms; by default the treatment's effect on each outcome, over the scenario's window."""
     if method.term is not None:
         return read_hypothesis(method.term, frame.names)
-    return treatment_contrast(frame, "A study", scenario.means.window if frame.spec.exposure_time else None)
+    return treatment_contrast(frame, "A study", scenario._means.window if frame.spec.exposure_time else None)
 
 
 def _collapse_alike(a: ModelFrame, b: ModelFrame) -> bool:

@@ -82,14 +82,14 @@ def draw_covariates(scenario: Scenario, layout: Layout, rng: np.random.Generator
 
 def design_columns(scenario: Scenario, layout: Layout) -> dict[str, Any]:
     """The cluster, period, nested unit and treatment (N,), under the formula's names and numbered from 1."""
-    spec, means = scenario.spec, scenario.means
+    spec = scenario.spec
     columns = {spec.cluster: layout.cluster + 1}
-    if means.period or "period" not in spec.columns:
-        columns[means.period or "period"] = layout.period + 1
+    if scenario.period or "period" not in spec.columns:
+        columns[scenario.period or "period"] = layout.period + 1
     if spec.nested:
         columns[spec.nested] = layout.unit + 1
     dose = np.nan_to_num(scenario.design.treatment)
-    return columns | {means.treatment: layout.spread(dose if (dose % 1).any() else dose.astype(np.int64))}
+    return columns | {scenario.treatment: layout.spread(dose if (dose % 1).any() else dose.astype(np.int64))}
 
 
 def covariate_shifts(covariates: Iterable[Covariate], outcome: int = 0) -> tuple[Array, Array]:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from crtfit._errors import OptionError
+from crtfit._planning.inputs import place
 from crtfit._simulation.estimand import Truth, truths
 from crtfit._simulation.frames import Source
-from crtfit._simulation.methods import place
 
 
 class Line(NamedTuple):

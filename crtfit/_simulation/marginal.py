@@ -41,7 +41,7 @@ def marginal_field(scenario: Scenario, covariance: Covariance, layout: Layout | 
             f"Counts can be simulated with a dispersion of at most {_MOST_DISPERSION:,}, not "
             f"{covariance.dispersion:g}. Count in larger units, or pass a generator of your own."
         )
-    seen = design.size[design.kinds.sequences] > 0
+    seen = ~np.isnan(design._kinds.treatment)
     z = covariance.z(np.zeros(seen.shape))
     others = z @ covariance.g @ z.mT
     pairs = seen[:, None] & seen[..., None]
@@ -107,7 +107,7 @@ def _series(scenario: Scenario, covariance: Covariance, seen: Mask) -> Array:
     An outcome counts the cuts t that its deviate exceeds, so its coefficient m is Σ φ(t) He(t, m − 1) / √m!.
     """
     family, dispersion = scenario.family, covariance.dispersion
-    distinct, index = np.unique(scenario.eta()[..., 0][seen], return_inverse=True)
+    distinct, index = np.unique(scenario._eta()[..., 0][seen], return_inverse=True)
     shifts, weights = covariate_shifts(scenario.covariates)
     means = family.link.inverse(np.add.outer(distinct, shifts))
     cuts, factors, owners = [], [], []

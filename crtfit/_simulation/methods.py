@@ -1,18 +1,18 @@
 """Read the analyses of a study."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
 
 from crtfit._analysis import Analysis
 from crtfit._contracts import DfRule, Variance
-from crtfit._errors import CrtfitError, OptionError, check_choice, check_count, check_number, unknown
+from crtfit._errors import OptionError, check_choice, check_count, check_number, unknown
 from crtfit._families import get_family
 from crtfit._formula.parse import parse
 from crtfit._inference.permutation import STATISTICS
-from crtfit._planning.inputs import only_one, table
+from crtfit._planning.inputs import only_one, place, table
+from crtfit._planning.plan import check_test
 from crtfit._planning.scenario import Scenario
 from crtfit._registry import registry
 
@@ -21,7 +21,6 @@ KEYS = (
     *("label", "formula", "family", "link", "estimator", "variance", "variances", "df", "term", "truth"),
     *("test", "permutations", "statistic", "trials", "exposure", "treatment"),
 )
-TESTS = ("omnibus", "homogeneity", "intersection_union")
 
 
 @attrs.frozen(eq=False)
@@ -40,15 +39,6 @@ class Method:
     test: str | None
     permutations: int
     statistic: str
-
-
-@contextmanager
-def place(where: str) -> Iterator[None]:
-    """Put where it arose before the message of a user's mistake."""
-    try:
-        yield
-    except CrtfitError as error:
-        raise type(error)(f"{where}: {error}") from error.__cause__
 
 
 def labelled(what: str, given: Any, by_label: bool) -> list[tuple[str | None, Any]]:
@@ -108,7 +98,7 @@ def _read(label: object, given: dict[str, Any], scenario: Scenario) -> Method:
         if key not in known:
             raise OptionError(unknown("key", key, known))
     analysis = Analysis.choose(spec, family, given.get("estimator"), options)
-    treatment = scenario.means.treatment if scenario.means.treatment in spec.covariates else None
+    treatment = scenario.treatment if scenario.treatment in spec.covariates else None
     columns = given.get("trials"), given.get("exposure"), given.get("treatment", treatment)
     if not all(name is None or isinstance(name, str) for name in columns):
         raise OptionError("trials, exposure and treatment each take the name of a column.")
@@ -117,7 +107,7 @@ def _read(label: object, given: dict[str, Any], scenario: Scenario) -> Method:
         truth = check_choice("truth", truth, ["effect"])
     elif truth is not None:
         truth = [check_number("truth", x) for x in (truth if isinstance(truth, list | tuple) else [truth])]
-    test = check_choice("test", str(given["test"]).replace("-", "_"), TESTS) if "test" in given else None
+    test = check_test(given["test"]) if "test" in given else None
     permutations = check_count("permutations", given.get("permutations", 0), 0)
     if "statistic" in given and not permutations:
         raise OptionError("statistic belongs to a permutation test. Give permutations too.")

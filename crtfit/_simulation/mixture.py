@@ -31,7 +31,7 @@ class Mixture:
         summed = np.allclose(g, shares[0] + shares[1] * np.eye(len(g)), rtol=0, atol=1e-12)
         if scenario.family.name == "gaussian" or scenario.covariates or not summed or shares.min() < 0:
             return None
-        eta = np.where(design.size > 0, scenario.eta()[design.kinds.sequence_of, :, 0], np.nan)
+        eta = np.where(design.size > 0, scenario._eta()[design._kinds.sequence_of, :, 0], np.nan)
         least, most = (scenario.family.link.inverse(f(eta, axis=1)) for f in (np.nanmin, np.nanmax))
         if binary:
             room = np.sqrt(least / most * (1 - most) / (1 - least))

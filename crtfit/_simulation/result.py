@@ -80,8 +80,11 @@ class Study(Result):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        lost = any((tally.products[:, 0, 0] == 0).any() for tally in self._tallies)
-        return ("An analysis gave no result in any replicate of a scenario. problems() says why.",) * lost
+        """Those of the scenarios' inputs, and of an analysis that never gave a result."""
+        found = [message for case in self._cases for message in case.scenario._warnings]
+        if any((tally.products[:, 0, 0] == 0).any() for tally in self._tallies):
+            found.append("An analysis gave no result in any replicate of a scenario. problems() says why.")
+        return tuple(dict.fromkeys(found))
 
     def summary(self) -> Summary:
         table, cases, problems = self.tidy(), self._cases, self.problems()

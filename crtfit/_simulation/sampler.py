@@ -51,7 +51,7 @@ class Sampler:
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Sampler":
-        design, covariance = scenario.design, scenario.covariance
+        design, covariance = scenario.design, scenario._covariance
         for outcome in scenario.spec.outcomes:
             if not outcome.bare:
                 raise scenario.spec.locate(outcome.text).error(
@@ -62,7 +62,7 @@ class Sampler:
                 f"This trial has {design.size.sum():,.0f} rows; at most {MOST_ROWS:,} can be simulated."
             )
         layout = None if design.size_cv else fixed_layout(design)
-        eta = np.moveaxis(scenario.eta()[design.kinds.sequence_of], -1, 0).copy()
+        eta = np.moveaxis(scenario._eta()[design._kinds.sequence_of], -1, 0).copy()
         if not isinstance(covariance, Covariance):
             mixing, parts = covariance.separate(design.n_periods)
             return cls(scenario, layout, eta, [random_effects(design, x, True) for x in parts], mixing)
@@ -80,7 +80,7 @@ class Sampler:
 
     def draw(self, rng: np.random.Generator) -> Trial:
         scenario = self.scenario
-        family, covariance = scenario.family, scenario.covariance
+        family, covariance = scenario.family, scenario._covariance
         layout = self.layout or random_layout(scenario.design, rng)
         covariates = draw_covariates(scenario, layout, rng)
         if not isinstance(covariance, Covariance):

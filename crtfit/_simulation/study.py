@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from crtfit._errors import OptionError, check_count, check_number, warn
 from crtfit._io.write import check_output
+from crtfit._planning.inputs import place
 from crtfit._registry import registered
 from crtfit._simulation import engines
 from crtfit._simulation.block import run_block
@@ -24,7 +25,6 @@ from crtfit._simulation.checkpoint import Checkpoint
 from crtfit._simulation.fingerprint import fingerprint
 from crtfit._simulation.frames import Source
 from crtfit._simulation.lines import Line, lines
-from crtfit._simulation.methods import place
 from crtfit._simulation.result import COLUMNS, Study
 from crtfit._simulation.tally import Tally
 

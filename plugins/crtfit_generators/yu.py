@@ -18,7 +18,7 @@ Rng = np.random.Generator
 def cs0(scenario: Any, rng: Rng, lognormal: str | Sequence[str] = ()) -> pd.DataFrame:
     """Exchangeable, with the scenario's ICC."""
     cluster = _clusters(scenario)
-    if (icc := scenario.covariance.g[0, 0]) < 0:
+    if (icc := scenario.to_dict()["correlations"]["icc"]) < 0:
         raise OptionError(f"yu_cs0 needs an icc of 0 or more, not {icc:g}.")
     return _trial(scenario, rng, cluster, icc, _shared(rng, cluster), lognormal)
 
@@ -46,9 +46,8 @@ def cs3(scenario: Any, rng: Rng, base: float = 0.5, lognormal: str | Sequence[st
     steps = np.arange(4)
     root = np.linalg.cholesky(base ** np.abs(steps[:, None] - steps))
     effects = rng.standard_normal((cluster[-1] + 1, 4)) @ root.T
-    return _trial(
-        scenario, rng, cluster, base, effects[cluster, rng.integers(4, size=len(cluster))], lognormal
-    )
+    shared = effects[cluster, rng.integers(4, size=len(cluster))]
+    return _trial(scenario, rng, cluster, base, shared, lognormal)
 
 
 def _clusters(scenario: Any) -> Codes:
@@ -58,7 +57,7 @@ def _clusters(scenario: Any) -> Codes:
         (scenario.family.linear and len(spec.outcomes) == 1, "one Gaussian outcome with the identity link"),
         (spec.outcomes[0].function is None, "an outcome that is a plain column"),
         (spec.structure == "exch" and not (spec.nested or spec.slope), "exch() alone after the bar"),
-        (scenario.covariance.marginal, "correlations= and sd=, not components="),
+        ("correlations" in scenario.to_dict(), "correlations= and sd=, not components="),
         (design.n_periods == 1 and not spec.offsets, "one period and no offset"),
         (not design.size_cv and not (design.size % 1).any(), "sizes that are whole numbers, with no size_cv"),
     ):
@@ -86,10 +85,10 @@ def _trial(
     names = lognormal if isinstance(lognormal, list | tuple) else [lognormal]
     skewed = [check_choice("continuous covariate", name, continuous) for name in names]
     noise = np.sqrt(share) * shared + np.sqrt(1 - share) * rng.standard_normal(len(cluster))
-    y = cells.eta[cluster, 0] + np.sqrt(scenario.covariance.dispersion) * noise
-    columns = {spec.cluster: cluster + 1, scenario.means.treatment: cells.treatment[cluster]}
-    if scenario.means.period:
-        columns[scenario.means.period] = np.ones_like(cluster)
+    y = cells.eta[cluster, 0] + scenario.to_dict()["sd"] * noise
+    columns = {spec.cluster: cluster + 1, scenario.treatment: cells.treatment[cluster]}
+    if scenario.period:
+        columns[scenario.period] = np.ones_like(cluster)
     for covariate in scenario.covariates:
         count = len(cluster) if covariate.level == "person" else cluster[-1] + 1
         if covariate.binary:

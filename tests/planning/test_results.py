@@ -144,6 +144,7 @@ def test_a_grid_never_shows_a_given_value_as_the_answer():
         ({"clusters": [12], "solve_for": ["size", "clusters"]}, {}),
         ({"clusters": [12]}, {"solve_for": "Clusters"}),
         ({"design.size": [12]}, {"solve_for": "size"}),
+        ({"odds_ratio": [2, 3]}, {"solve_for": "effect"}),
     ):
         with pytest.raises(crtfit.OptionError, match="is solved for"):
             crtfit.power_grid(WEDGE, vary, **options)
@@ -191,6 +192,11 @@ def test_efficiency_compares_trials_with_as_many_people():
     assert crtfit.relative_efficiency(WEDGE.replace(size=8), 0.05).efficiency == pytest.approx(1, abs=0.002)
     with pytest.warns(crtfit.CrtfitWarning, match="cuts the CV"):
         assert crtfit.relative_efficiency(WEDGE.replace(size=6), 1.0).efficiency < 1
+
+
+def test_a_floor_that_no_draw_would_use_is_refused():
+    with pytest.raises(crtfit.OptionError, match="Give size_cv, or leave it out"):
+        crtfit.relative_efficiency(WEDGE, pattern=1, smallest=10)
 
 
 def test_within_cluster_patterns():

@@ -1,5 +1,6 @@
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -49,7 +50,7 @@ def test_plain_values_pickling_and_one_changed_input():
         assert crtfit.power(copy).power == crtfit.power(first).power
     changed = first.replace(odds_ratio=2, between_period=0.01, clusters=6, **{"design.size": 7})
     assert (changed.effect, changed.design.size.sum()) == (np.log(2), 6 * 4 * 7)
-    assert changed.covariance.theta == pytest.approx([0.01, 0.04])
+    assert changed._covariance.theta == pytest.approx([0.01, 0.04])
     assert first.to_dict() == scenario(**BINARY).to_dict()
     with pytest.raises(crtfit.OptionError, match="Did you mean 'clusters'"):
         first.replace(clustrs=6)
@@ -82,7 +83,7 @@ def test_a_pilot_with_exposure_time_gives_its_baseline():
     formula = "y ~ period + exposure_time(trt) | exch(cluster, period)"
     fit = crtfit.fit(formula, wedge(24), variance="model")
     found = Scenario.from_fit(fit, effect=0.3, window=1)
-    assert found.baseline[0, 0] == pytest.approx(fit.params["Intercept"])
+    assert found._baseline[0, 0] == pytest.approx(fit.params["Intercept"])
     assert crtfit.power(found).std_error == pytest.approx(fit.bse["exposure_time(trt)[T.1]"])
 
 
@@ -93,8 +94,8 @@ def test_a_pilot_plans_another_design():
     assert "adjusting for age" in str(caught[0].message)
     assert "has one period" in str(caught[1].message)
     assert found.formula == "event ~ period + trt | exch(cluster, period)"
-    assert found.covariance.theta == pytest.approx([fit.correlations["icc"]])
-    assert expit(found.baseline) == pytest.approx(fit.predict(parallel(20, 30).assign(trt=0)).mean())
+    assert found._covariance.theta == pytest.approx([fit.correlations["icc"]])
+    assert expit(found._baseline) == pytest.approx(fit.predict(parallel(20, 30).assign(trt=0)).mean())
 
 
 def binary_pilot():
@@ -118,7 +119,7 @@ def test_a_pilots_control_is_not_guessed_from_the_alphabet():
 def test_a_pilots_risks_outlast_a_change_of_link():
     data = binary_pilot()
     found = Scenario.from_fit(crtfit.fit(EXCH, data, family="binomial"), link="log")
-    risks = np.exp(found.baseline[0, 0] + np.array([0, found.effect]))
+    risks = np.exp(found._baseline[0, 0] + np.array([0, found.effect]))
     assert risks == pytest.approx(data.groupby("trt").y.mean().to_numpy())
     with pytest.raises(crtfit.OptionError, match="logit link"):
         Scenario.from_fit(crtfit.fit(EXCH, data, family="binomial", estimator="pql"), link="log")
@@ -131,7 +132,54 @@ def test_a_pilot_that_shows_no_clustering():
     fit = crtfit.fit(EXCH, data.assign(y=data.y - 0.9 * data.groupby("cluster").y.transform("mean")))
     with pytest.warns(crtfit.CrtfitWarning, match="cluster = 0"):
         Scenario.from_fit(fit)
-    assert Scenario.from_fit(fit, cluster=0.01).covariance.theta == pytest.approx([0.01])
+    assert Scenario.from_fit(fit, cluster=0.01)._covariance.theta == pytest.approx([0.01])
+
+
+def test_a_pilots_warning_reaches_every_result_until_its_cause_is_replaced():
+    data = binary_pilot()
+    data = data.assign(y=data.y - 0.9 * data.groupby("cluster").y.transform("mean"))
+    with pytest.warns(crtfit.CrtfitWarning):
+        found = pickle.loads(pickle.dumps(Scenario.from_fit(crtfit.fit(EXCH, data), effect=0.1)))
+    for make in (
+        lambda: crtfit.power(found.replace(clusters=12)),
+        lambda: crtfit.sample_size(found),
+        lambda: crtfit.power_grid(found, {"size": [10]}),
+        lambda: crtfit.relative_efficiency(found, 0.3, draws=5),
+        lambda: crtfit.study(found, {}, 2, jobs=1),
+    ):
+        with pytest.warns(crtfit.CrtfitWarning, match="cluster = 0"):
+            assert "cluster = 0" in make().to_csv()
+    assert not crtfit.power(found.replace(cluster=0.01)).warnings
+
+
+def test_a_pilots_correlation_may_be_replaced_under_either_name():
+    data = wedge(24)
+    data = data.assign(y=data.y - 0.9 * data.groupby(["cluster", "period"]).y.transform("mean"))
+    with warnings.catch_warnings(action="ignore"):
+        fit = crtfit.fit(NEX, data, estimator="gee")
+    assert fit.correlations["within_period"] < 0
+    assert not crtfit.power(Scenario.from_fit(fit, icc=0.05, cac=0.5)).warnings
+
+
+def test_a_pilots_warnings_follow_the_plan():
+    fit = crtfit.fit("y ~ trt + age | exch(cluster)", parallel(20, 30))
+    with warnings.catch_warnings(action="ignore", category=crtfit.CrtfitWarning):
+        found = Scenario.from_fit(fit)
+        result, longer = crtfit.power(found), crtfit.power(found.replace(design=WEDGE))
+    assert "after adjusting for age" in result.statement
+    assert "adjusted for age" in result.statement
+    assert ["one period" in " ".join(x.warnings) for x in (result, longer)] == [False, True]
+    assert not crtfit.power(found.replace(formula=fit.formula, covariates={"age": {}})).warnings
+    assert "age" not in crtfit.power(found.replace(components={"cluster": 1, "residual": 9})).statement
+
+
+def test_the_warnings_of_a_design_from_data_reach_its_power():
+    data = wedge()
+    with pytest.warns(crtfit.CrtfitWarning):
+        design = Design.from_data(data.assign(trt=data.trt.mask(data.index == 3)), period="period")
+    with pytest.warns(crtfit.CrtfitWarning, match="not counted"):
+        assert "not counted" in crtfit.power(scenario(design=design).replace(size_cv=0.1)).to_csv()
+    assert not crtfit.power(scenario(design=design).replace(size=20)).warnings
 
 
 def test_a_pilot_of_totals_warns_what_size_counts():
@@ -143,7 +191,7 @@ def test_a_pilot_of_totals_warns_what_size_counts():
 
 def test_a_pilots_trend_is_pooled_when_the_periods_change():
     fit = crtfit.fit("y ~ period + trt | exch(cluster, period)", wedge(24))
-    assert np.ptp(Scenario.from_fit(fit, WEDGE, sequences=6).baseline) == 0
+    assert np.ptp(Scenario.from_fit(fit, WEDGE, sequences=6)._baseline) == 0
 
 
 @pytest.mark.parametrize(

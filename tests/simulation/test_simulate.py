@@ -86,7 +86,7 @@ def test_marginal_outcomes_have_their_means_and_correlations(family, structure):
     (inputs, variance), (formula, sampling, correlations, r) = FAMILIES[family], STRUCTURES[structure]
     scenario = Scenario(formula, wedge(**sampling), 0.3, correlations=correlations, **inputs)
     for sample, x in zip(by_sequence(scenario), DOSE, strict=True):
-        mean = scenario.family.link.inverse(scenario.baseline[PERIOD, 0] + 0.3 * x)
+        mean = scenario.family.link.inverse(scenario._baseline[PERIOD, 0] + 0.3 * x)
         sd = np.sqrt(variance(mean))
         assert_moments(sample, mean, np.where(np.eye(12), 1, r) * np.outer(sd, sd))
 
@@ -96,10 +96,12 @@ def test_mixtures_have_their_means_and_correlations(family):
     inputs, variance = FAMILIES[family]
     correlations = {"within_period": 0.08, "between_period": 0.05, "within_subject": 0.15}
     scenario = Scenario(COHORT, wedge(cohort=True), -0.3, correlations=correlations, **inputs)
-    sampler = attrs.evolve(Sampler.of(scenario), mixture=Mixture.of(scenario, scenario.covariance), fields=[])
+    sampler = attrs.evolve(
+        Sampler.of(scenario), mixture=Mixture.of(scenario, scenario._covariance), fields=[]
+    )
     r = np.where(np.eye(12), 1, 0.05 + 0.03 * SAME_PERIOD + 0.1 * SAME_PERSON)
     for sample, x in zip(sampler.draw(np.random.default_rng(1)).y.reshape(2, MANY, 12), DOSE, strict=True):
-        mean = scenario.family.link.inverse(scenario.baseline[PERIOD, 0] - 0.3 * x)
+        mean = scenario.family.link.inverse(scenario._baseline[PERIOD, 0] - 0.3 * x)
         assert_moments(sample, mean, r * np.sqrt(np.outer(variance(mean), variance(mean))))
 
 

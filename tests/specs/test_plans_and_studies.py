@@ -52,6 +52,11 @@ def test_named_cases_set_several_inputs(write):
     assert found.to_dict() == {"few": few.power, "strict": strict.power}
 
 
+def test_a_case_with_no_answer_is_named_once(write):
+    with pytest.raises(crtfit.ModelError, match="at effect=0: The effect that is tested is zero"):
+        crtfit.run(write("power", f"{TEXT}[power]\npower = 0.8\n[grid]\neffect = [0]"))
+
+
 def test_efficiency(write):
     run = crtfit.run(write("power", f"seed = 4\n{TEXT}[efficiency]\ndraws = 50\n[grid]\nsize_cv = [0.5]"))
     expected = crtfit.relative_efficiency(SCENARIO, 0.5, draws=50, seed=4).tidy()

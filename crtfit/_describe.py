@@ -40,18 +40,18 @@ def describe(
     usual = "binomial" if trials is not None else "poisson" if exposure is not None else "gaussian"
     chosen = get_family(usual if family is None else family, None)
     found = collapse(spec, data, chosen, False, trials, exposure, treatment)
-    notes, sample = found.notes, found.sample
-    if not found.order.certain:
-        notes += (
-            f"The order of the periods in {spec.period!r} cannot be told from their labels, so the sequences "
-            "may be shown out of order. Number the periods, or make the column dates or an ordered categorical.",
-        )
-    labels = found.clusters.labels, found.periods.labels
-    layout = Layout.of(spec, found.groups, found.columns, *labels, treatment, chosen.name, exposure)
-    losses = _losses(layout, found.records)
-    result = Description(
-        layout, len(sample.group), len(sample.index), sample.dropped, notes, losses, found.warnings
+    layout = Layout.of(
+        spec,
+        found.groups,
+        found.columns,
+        clusters=found.clusters.labels,
+        periods=found.periods.labels,
+        ordered=found.order.certain,
+        treatment=treatment,
+        family=chosen.name,
+        exposure=exposure,
     )
+    result = Description(layout, found.sample, found.notes, _losses(layout, found.records), found.warnings)
     for message in result.warnings:
         warn(message)
     return result
@@ -64,9 +64,8 @@ def _losses(layout: Layout, records: Records) -> pd.DataFrame | None:
     column = records.given[layout.treatment]
     arm_of, arms = layout.arms
     known = {level: arms[arm] for level, arm in zip(layout.levels, arm_of, strict=True)}
-    names = [known.get(x, f"{column.name} = {x}") for x in column.levels.tolist()] + [
-        f"{column.name} missing"
-    ]
+    names = [known.get(x, f"{column.name} = {x}") for x in column.levels.tolist()]
+    names.append(f"{column.name} missing")
     codes = np.where(column.codes < 0, len(names) - 1, column.codes.astype(np.intp))
     counts = {"rows": codes, "dropped": codes[~records.kept]}
     table = pd.DataFrame({name: np.bincount(x, minlength=len(names)) for name, x in counts.items()}, names)

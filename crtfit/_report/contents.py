@@ -10,11 +10,13 @@ from crtfit import plots
 from crtfit._errors import CrtfitError
 from crtfit._planning.power import Power
 from crtfit._report import consort, methods
-from crtfit._report.description import Description
+from crtfit._report.description import Description, described
 from crtfit._report.sensitivity import effects, sensitivity
 from crtfit._results.base import Result
 from crtfit._results.fit import Fit
 from crtfit._results.summary import Summary
+from crtfit._specs.record import Run
+from crtfit.plots._estimates import mixed_scales
 from crtfit.plots._power import varied
 
 if TYPE_CHECKING:
@@ -32,11 +34,9 @@ Section = tuple[str, list[Block]]
 
 
 def sections(result: Result) -> list[Section]:
-    if result._kind == "run":
-        parts: dict[str, Result] = result.results  # type: ignore[attr-defined]
-        first, *rest = parts
-        later = [(title, _blocks(parts[title])) for title in rest]
-        return [*sections(parts[first]), *later, ("Record", [result._record()])]  # type: ignore[attr-defined]
+    if isinstance(result, Run):
+        later = [(title, _blocks(part)) for title, part in list(result.results.items())[1:]]
+        return [*sections(result.result), *later, ("Record", [result._record()])]
     return _fit(result) if isinstance(result, Fit) else [("Result", _blocks(result))]
 
 
@@ -59,81 +59,63 @@ def _plots(result: Result) -> Iterator[Plot]:
             yield Plot(caption, partial(plots.cluster_means, result, outcome=outcome.text))
     elif isinstance(result, Power):
         yield _design(result)
-        for x, words in {
-            "clusters": "number of clusters",
-            "size": "size of a cell",
-            "effect": "effect",
-        }.items():
+        inputs = {"clusters": "number of clusters", "size": "size of a cell", "effect": "effect"}
+        for x, words in inputs.items():
             yield Plot(f"Power against the {words}.", partial(plots.power_curve, result, x=x))
-    elif "power" in table and len(table) > 1:
-        yield Plot("Curves over the grid.", partial(plots.power_curve, result))
-        if len(inputs := varied(table)) == 2 and all(table[name].dtype.kind in "iuf" for name in inputs):
-            yield Plot(
-                "Contours, interpolated between the grid's points.", partial(plots.power_contour, result)
-            )
-    elif "coverage" in table:
+    elif result._kind == "study":
         yield Plot("Coverage, with 1.96 Monte Carlo errors on each side.", partial(plots.coverage, result))
+    elif "power" in table and (names := varied(table)):
+        yield Plot("Curves over the grid.", partial(plots.power_curve, result))
+        if len(names) == 2 and all(table[name].dtype.kind in "iuf" for name in names):
+            caption = "Contours, interpolated between the grid's points."
+            yield Plot(caption, partial(plots.power_contour, result))
     elif "estimate_without" in table:
         yield Plot("The estimate without each cluster.", partial(plots.influence, result))
-    elif {"estimate", "conf_low", "conf_high"} <= set(table) and len(table) > 1 and not _mixed_scales(result):
+    elif {"estimate", "conf_low", "conf_high"} <= set(table) and len(table) > 1 and not mixed_scales(result):
         yield Plot("Estimates and their intervals.", partial(plots.forest, result))
     elif hasattr(result, "scenario"):
         yield _design(result.scenario)
 
 
-def _mixed_scales(result: Result) -> bool:
-    """Marginal effects are means, differences and ratios, which share no axis."""
-    return result.summary().title.startswith("Marginal effects")
-
-
 def _fit(fit: Fit) -> list[Section]:
-    frame, found = fit.frame, Description.of_frame(fit.frame)
-    ratio = frame.family.link.name != "identity"
+    found, ratio = described(fit), fit.frame.family.link.name != "identity"
     result: list[Block] = [fit.summary()]
-    if frame.spec.exposure_time is not None:
+    if fit.frame.spec.exposure_time is not None:
         result += _attempt("The effects by exposure time", lambda: [fit.exposure_effects().summary()])
         curve = partial(plots.exposure_time, fit, exponentiate=ratio)
         result.append(Plot("The effect at each exposure time, with pointwise intervals.", curve))
-
-    def varying() -> list[Block]:
-        table = sensitivity(fit)
-        forest = partial(plots.forest, table, exponentiate=ratio)
-        return [
-            table.summary(),
-            Plot(f"The same estimates{', exponentiated' * ratio}, with 95% intervals.", forest),
-        ]
-
-    checks: list[Block] = []
-    for outcome in frame.outcomes:
-        residuals = partial(plots.residuals, fit, outcome=outcome)
-        checks.append(
-            Plot(f"Residuals of {outcome} from the mean model, random effects included.", residuals)
-        )
-        if frame.family.name == "gaussian":
-            checks.append(
-                Plot(f"Residuals of {outcome} against normal quantiles.", partial(residuals, kind="normal"))
-            )
-
-    def leaving_out() -> list[Block]:
-        labels = effects(frame).labels
-        terms = [None] if len(labels) == 1 and frame.treatment and labels[0] not in frame.names else labels
-        caption = "The estimate without each cluster, by one step from the fit (dashed)."
-        return [Plot(caption, partial(plots.influence, fit, term=term)) for term in terms]
-
-    wedge = found.kind == "stepped-wedge"
-    standard = "Campbell et al. 2012" + "; Hemming et al. 2018" * wedge
-    table = consort.checklist(fit, found)
-    items = Summary(f"CONSORT ({standard})", tables=[("Items, numbered as in the checklist", table)])
     draft = "This is a draft. It states what the data and the fit show, so check it against the protocol."
     draft += " It does not repeat the warnings above, which a paper must address." * bool(fit.warnings)
     return [
         ("Design", [attrs.evolve(found.summary(), title="The rows used"), *_plots(found)]),
         ("Result", result),
-        ("Sensitivity", _attempt("The sensitivity table", varying)),
-        ("Diagnostics", checks + _attempt("The plot of influence", leaving_out)),
+        ("Sensitivity", _attempt("The sensitivity table", lambda: _sensitivity(fit, ratio))),
+        ("Diagnostics", [*_residuals(fit), *_attempt("The plot of influence", lambda: _influence(fit))]),
         ("Methods", [draft, *methods.paragraphs(fit, found)]),
-        ("Reporting", [items, consort.CLUSTER, *[consort.STEPPED_WEDGE] * wedge]),
+        ("Reporting", [*consort.checklist(fit, found)]),
     ]
+
+
+def _sensitivity(fit: Fit, ratio: bool) -> list[Block]:
+    table = sensitivity(fit)
+    caption = f"The same estimates{', exponentiated' * ratio}, with 95% intervals."
+    return [table.summary(), Plot(caption, partial(plots.forest, table, exponentiate=ratio))]
+
+
+def _residuals(fit: Fit) -> Iterator[Plot]:
+    for outcome in fit.frame.outcomes:
+        draw = partial(plots.residuals, fit, outcome=outcome)
+        yield Plot(f"Residuals of {outcome} from the mean model, random effects included.", draw)
+        if fit.frame.family.name == "gaussian":
+            yield Plot(f"Residuals of {outcome} against normal quantiles.", partial(draw, kind="normal"))
+
+
+def _influence(fit: Fit) -> list[Block]:
+    labels = effects(fit.frame).labels
+    # An average, such as that over exposure times, has a label that is no hypothesis.
+    average = len(labels) == 1 and fit.frame.treatment and labels[0] not in fit.frame.names
+    caption = "The estimate without each cluster, by one step from the fit (dashed)."
+    return [Plot(caption, partial(plots.influence, fit, term=x)) for x in ([None] if average else labels)]
 
 
 def _attempt(what: str, make: Callable[[], list[Block]]) -> list[Block]:

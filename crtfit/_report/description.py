@@ -1,6 +1,5 @@
 """`Description`: a trial's design, sizes, missing data and outcomes, as the data show them."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,11 +7,12 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from crtfit._data.frame import ModelFrame
+from crtfit._data.sample import Sample
 from crtfit._errors import listing, plural
+from crtfit._report.cautions import obstacles, remarks
 from crtfit._report.layout import Layout
-from crtfit._report.sequences import direction
 from crtfit._results.base import Result
+from crtfit._results.fit import Fit
 from crtfit._results.summary import WARNING, Summary
 
 
@@ -23,24 +23,25 @@ class Description(Result):
     _kind = "description"
 
     _layout: Layout
-    #: The rows used, and those given.
-    nobs: int
-    _rows: int
-    _dropped: Mapping[str, int]
+    _sample: Sample
     _notes: tuple[str, ...] = ()
     #: The rows given and dropped in each condition, where the dropped rows are at hand.
     _losses: pd.DataFrame | None = None
     _cautions: tuple[str, ...] = ()
 
-    @classmethod
-    def of_frame(cls, frame: ModelFrame) -> "Description":
-        sample = frame.sample
-        return cls(Layout.of_frame(frame), len(sample.group), len(sample.index), sample.dropped)
-
     @property
     def kind(self) -> str | None:
-        """The design, such as "parallel", "stepped-wedge" or "crossover"; None if there is no treatment."""
+        """The design, such as "parallel", "stepped-wedge" or "crossover"; None if it cannot be told."""
         return self._layout.kind
+
+    @property
+    def nobs(self) -> int:
+        """The number of complete rows."""
+        return len(self._sample.group)
+
+    @property
+    def _n_dropped(self) -> int:
+        return len(self._sample.index) - self.nobs
 
     @property
     def n_clusters(self) -> int:
@@ -99,8 +100,8 @@ class Description(Result):
     @property
     def missing(self) -> pd.DataFrame:
         """For each column, the rows dropped that lack it. A row may lack several."""
-        table = pd.DataFrame({"column": list(self._dropped), "rows": list(self._dropped.values())})
-        return table.assign(percent=100 * table["rows"] / self._rows)
+        table = pd.Series(self._sample.dropped, dtype=int, name="rows").rename_axis("column").reset_index()
+        return table.assign(percent=100 * table["rows"] / len(self._sample.index))
 
     @property
     def losses(self) -> pd.DataFrame | None:
@@ -131,47 +132,12 @@ class Description(Result):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What in the design stands in the way of a fit."""
-        layout, found = self._layout, list(self._cautions)
-        state, name = layout.state, repr(layout.treatment)
-        if self.n_clusters < 3:
-            found.append(f"{layout.spec.cluster!r} has {plural(self.n_clusters, 'cluster')}; a fit needs 3.")
-        if layout.treatment is None:
-            return tuple(found)
-        if (mixed := state == layout.mixed).any():
-            where = listing((layout.clusters[i] for i in np.flatnonzero(mixed.any(axis=1))), most=6)
-            found.append(
-                f"{name} varies within {plural(mixed.sum(), 'cell')}, in {layout.spec.cluster} {where}."
-            )
-        elif len(layout.levels) == 1:
-            found.append(f"{name} is {layout.levels[0]!r} in every complete row, so there is no comparison.")
-        elif (np.nanmax(state, axis=0) == np.nanmin(state, axis=0)).all():
-            found.append(
-                f"In every period all clusters have the same {name}, so its effect cannot be told from time."
-            )
-        elif self.n_clusters > 2:
-            alone = self.tidy().query("clusters == 1")["condition"].unique()
-            found += [f"Only one cluster has {x}, so that condition cannot be told from it." for x in alone]
-        return tuple(found)
+        return (*self._cautions, *obstacles(self._layout, self.tidy()))
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The warnings, then all else that a reader should know."""
-        layout, notes = self._layout, []
-        if layout.kind and (gaps := (layout.size == 0).any(axis=1).sum()):
-            notes.append(
-                f"A cluster with unobserved periods ({gaps:,} of {self.n_clusters:,}) is put in the one sequence "
-                "that it fits, or counted as unclear. Check the sequences against the randomisation list."
-            )
-        if layout.kind and direction(layout.state) < 0:
-            notes.append(
-                f"Clusters move to {layout.conditions[0]}, which a fit takes as the reference. "
-                "If that is the intervention, its effect has the opposite sign."
-            )
-        if layout.kind and (np.nanmax(layout.state, axis=1) > np.nanmin(layout.state, axis=1)).any():
-            notes.append(
-                "The conditions fall in different periods, so their crude difference includes any trend."
-            )
-        return (*self.warnings, *notes, *layout.notes, *self._notes)
+        return (*self.warnings, *remarks(self._layout), *self._notes)
 
     def summary(self) -> Summary:
         layout, spec = self._layout, self._layout.spec
@@ -188,16 +154,16 @@ class Description(Result):
             facts.append(("Nested", f"{plural(len(visits), 'unit')} ({spec.nested}){repeated}"))
         if layout.treatment is not None:
             facts.append(("Treatment", f"{layout.treatment}: {listing(layout.levels)}"))
-        facts.append(("Rows", f"{self.nobs:,} complete, {self._rows - self.nobs:,} dropped"))
-        tables = [
-            (
-                "Sequences" + " (a dot is not observed)" * bool(np.isnan(layout.sequences[1]).any()),
-                self.sequences,
-            )
-        ]
-        tables = [*tables * (layout.treatment is not None), ("Sizes", self.sizes)]
-        tables += [("Missing data", self.missing)] * bool(self._dropped)
-        tables += [] if self._losses is None else [("Dropped rows by condition", self._losses)]
+        facts.append(("Rows", f"{self.nobs:,} complete, {self._n_dropped:,} dropped"))
+        tables = []
+        if layout.treatment is not None:
+            gaps = bool(np.isnan(layout.sequences[1]).any())
+            tables.append(("Sequences" + " (a dot is not observed)" * gaps, self.sequences))
+        tables.append(("Sizes", self.sizes))
+        if self._sample.dropped:
+            tables.append(("Missing data", self.missing))
+        if self._losses is not None:
+            tables.append(("Dropped rows by condition", self._losses))
         tables.append(("Outcomes by condition, unadjusted", self.tidy()))
         notes = [*(WARNING + x for x in self.warnings), *self.notes[len(self.warnings) :]]
         return Summary("The trial as found in the data", facts, tables, notes)
@@ -209,6 +175,11 @@ class Description(Result):
             "design": self.kind,
             "treatment": layout.treatment,
         }
-        found |= {"n_dropped": self._rows - self.nobs, "outcomes": self.tidy()}
+        found |= {"n_dropped": self._n_dropped, "outcomes": self.tidy()}
         names = ("n_clusters", "periods", "nobs", "sequences", "sizes", "missing", "losses", "cells")
         return found | {name: getattr(self, name) for name in (*names, "warnings", "notes")}
+
+
+def described(fit: Fit) -> Description:
+    """The rows that a fit used."""
+    return Description(Layout.of_frame(fit.frame), fit.frame.sample)

@@ -10,10 +10,9 @@ import pandas as pd
 
 from crtfit import _limits
 from crtfit._data.frame import ModelFrame
-from crtfit._data.groups import Groups
+from crtfit._data.groups import Groups, ranks
 from crtfit._data.periods import named_like_time, order_periods
-from crtfit._data.table import ranks
-from crtfit._data.treatment import cell_level, two_levels
+from crtfit._data.treatment import cell_level, named_like_treatment, two_levels
 from crtfit._errors import DataError, listing
 from crtfit._formula.spec import ModelSpec
 from crtfit._report.sequences import find_sequences, kind_of
@@ -33,6 +32,8 @@ class Layout:
     period: str | None
     periods: tuple[Any, ...]
     treatment: str | None
+    #: Whether `periods` are known to be in time order.
+    ordered: bool
     #: The treatment's values, the reference first, and each group's place (G,) among them.
     levels: tuple[Any, ...]
     condition: Codes
@@ -47,8 +48,10 @@ class Layout:
         spec: ModelSpec,
         groups: Groups,
         columns: Mapping[str, Any],
+        *,
         clusters: tuple[Any, ...],
         periods: tuple[Any, ...],
+        ordered: bool,
         treatment: str | None,
         family: str,
         exposure: str | None,
@@ -60,13 +63,18 @@ class Layout:
             codes, labels = _levels(columns[timely[0]])
             if 1 < len(labels) <= _limits.PERIODS:
                 period = timely[0]
-                order = order_periods(period, labels, "category").order
+                order, ordered, _ = order_periods(period, labels, "category")
                 groups = attrs.evolve(groups, period=ranks(order, len(order))[codes])
                 periods = tuple(labels[order].tolist())
                 notes.append(
                     f"The structure names no period, so {period!r} is shown as the period, by its name. "
                     f"If it is, write {spec.term(spec.structure, period)}."
                 )
+        if not ordered:
+            notes.append(
+                f"The order of the periods in {period!r} cannot be told from their labels. If the order shown is "
+                "wrong, so are the sequences: number the periods, or make them dates or an ordered categorical."
+            )
         if len(clusters) * len(periods) > _MOST_CELLS:
             raise DataError(
                 f"{len(clusters):,} clusters in {len(periods)} periods are too many to lay out. "
@@ -84,6 +92,7 @@ class Layout:
             period=period,
             periods=periods,
             treatment=treatment,
+            ordered=ordered,
             levels=tuple(levels.tolist()),
             condition=condition,
             events=family != "gaussian",
@@ -93,8 +102,17 @@ class Layout:
 
     @classmethod
     def of_frame(cls, frame: ModelFrame) -> "Layout":
-        labels = frame.clusters, frame.periods, frame.treatment, frame.family.name, frame.exposure
-        return cls.of(frame.spec, frame.groups, frame.columns, *labels)
+        return cls.of(
+            frame.spec,
+            frame.groups,
+            frame.columns,
+            clusters=frame.clusters,
+            periods=frame.periods,
+            ordered=in_time_order(frame),
+            treatment=frame.treatment,
+            family=frame.family.name,
+            exposure=frame.exposure,
+        )
 
     def by_cell(self, values: Array) -> Array:
         """Sum (G,) to (I, J)."""
@@ -135,10 +153,17 @@ class Layout:
         return find_sequences(self.state)
 
     @property
+    def allocated(self) -> bool:
+        """Whether there is a treatment, and it belongs to whole cells."""
+        return self.treatment is not None and not (self.state == self.mixed).any()
+
+    @property
     def kind(self) -> str | None:
-        """The design's name, if there is a treatment that belongs to whole cells."""
-        known = self.treatment is not None and not (self.state == self.mixed).any()
-        return kind_of(self.sequences[1]) if known else None
+        """The design's name, if it can be told."""
+        kind = kind_of(self.sequences[1]) if self.allocated else None
+        # A stepped wedge whose periods are out of order looks like either of these.
+        doubtful = kind in ("crossover", "multi-period") and not self.ordered and len(self.periods) > 2
+        return None if doubtful else kind
 
     @property
     def conditions(self) -> list[str]:
@@ -151,6 +176,14 @@ class Layout:
         if len(self.levels) <= _MOST_CONDITIONS:
             return np.arange(len(self.conditions)), self.conditions
         return np.arange(len(self.levels)).clip(0, 1), [self.conditions[0], f"other {self.treatment}"]
+
+
+def in_time_order(frame: ModelFrame) -> bool:
+    """Whether a frame's periods are known to be in order: its model needed them so, or their labels show it."""
+    if len(frame.periods) < 2 or frame.model.structure.ordered or frame.spec.exposure_time:
+        return True
+    order, certain, _ = order_periods(str(frame.spec.period), np.array(frame.periods), "text")
+    return certain and bool((np.diff(order) > 0).all())
 
 
 def _levels(values: Any) -> tuple[Codes, Any]:
@@ -169,6 +202,9 @@ def _find_treatment(
     found = [name for name in constant if two_levels(columns[name])] or constant
     if spec.slope in found:
         return spec.slope
+    # Beside a three-level `arm`, a two-level covariate is a stratum and not the treatment.
+    if (named := list(filter(named_like_treatment, constant))) and not set(named) & set(found):
+        found = named
     if len(found) == 1:
         return found[0]
     why = (

@@ -1,6 +1,7 @@
 """A draft of a fit's methods and results, for a paper."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -29,49 +30,36 @@ _ICCS = {
 
 def paragraphs(fit: Fit, found: Description) -> list[str]:
     """The data, the analysis and the result. Nothing is said of randomisation, which data cannot show."""
-    return [" ".join(part) for part in (_data(fit, found), _analysis(fit, found), _results(fit)) if part]
+    analysis = [*_mean_model(fit, found), *_clustering(fit), *_inference(fit)]
+    return [" ".join(part) for part in (_data(fit, found), analysis, _results(fit))]
 
 
-def _data(fit: Fit, found: Description) -> list[str]:
+def _data(fit: Fit, found: Description) -> Iterator[str]:
     frame, layout = fit.frame, found._layout
-    counted = f"{frame.total:,.0f} observations" + f" (in {plural(fit.nobs, 'row')} of counts)" * bool(
-        frame.trials
-    )
-    over = f" over {plural(len(layout.periods), 'period')} ({layout.period})" * bool(layout.periods)
-    text = [f"We analysed {counted} from {fit.n_clusters:,} clusters ({frame.spec.cluster}){over}."]
+    rows = f" (in {plural(fit.nobs, 'row')} of counts)" if frame.trials else ""
+    over = f" over {plural(len(layout.periods), 'period')} ({layout.period})" if layout.periods else ""
+    clusters = f"{fit.n_clusters:,} clusters ({frame.spec.cluster})"
+    yield f"We analysed {frame.total:,.0f} observations{rows} from {clusters}{over}."
     if found.kind is not None:
-        table = found.sequences
-        clear = table["clusters"][table["sequence"] != "unclear"]
-        shares = (
-            f"{plural(clear.iloc[0], 'cluster')} each"
-            if clear.nunique() == 1
-            else f"{listing(clear)} clusters"
-        )
-        unclear = f"; the sequence of {fit.n_clusters - clear.sum()} more cannot be told" * (
-            len(clear) < len(table)
-        )
-        noun = "group" if found.kind == "parallel" else "sequence"
-        text.append(
-            f"The data follow a {found.kind} design, with {plural(len(clear), noun)} of {shares}{unclear}."
-        )
+        clear = found.sequences.query("sequence != 'unclear'")["clusters"]
+        groups = plural(len(clear), "group" if found.kind == "parallel" else "sequence")
+        equal, left = clear.nunique() == 1, fit.n_clusters - clear.sum()
+        shares = f"{plural(clear.iloc[0], 'cluster')} each" if equal else f"{listing(clear)} clusters"
+        unclear = f"; the sequence of {left} more cannot be told" if left else ""
+        yield f"The data follow a {found.kind} design, with {groups} of {shares}{unclear}."
     for unit, _, low, median, _, high, cv in found.sizes.itertuples(index=False):
-        spread = f"a median of {median:,.10g} observations (range {low:,} to {high:,}; "
-        spread += f"coefficient of variation {cv:.2f})"
-        text.append(
-            f"Each {'observed ' * (unit != 'cluster')}{unit} had {f'{low:,} observations' if low == high else spread}."
-        )
-    for outcome, rows in found.tidy().groupby("outcome", sort=False) if layout.treatment else ():
-        counts = rows[["n", "clusters", "condition"]].to_numpy()
-        numbers = (
-            f"{n:,} from {plural(clusters, 'cluster')} had {condition}" for n, clusters, condition in counts
-        )
-        text.append(f"Of the observations of {outcome!s}, {listing(numbers)}.")
-    if dropped := len(frame.sample.index) - fit.nobs:
+        spread = f"(range {low:,} to {high:,}; coefficient of variation {cv:.2f})"
+        size = f"{low:,} observations" if low == high else f"a median of {median:,.10g} observations {spread}"
+        yield f"Each {'observed ' * (unit != 'cluster')}{unit} had {size}."
+    for outcome, table in found.tidy().groupby("outcome", sort=False) if layout.treatment else ():
+        counts = table[["n", "clusters", "condition"]].to_numpy()
+        numbers = (f"{n:,} from {plural(count, 'cluster')} had {condition}" for n, count, condition in counts)
+        yield f"Of the observations of {outcome!s}, {listing(numbers)}."
+    if found._n_dropped:
         lacking = listing(f"{name} in {count:,}" for name, count in frame.sample.dropped.items())
-        text.append(f"We left out {dropped:,} of {len(frame.sample.index):,} rows as incomplete ({lacking}).")
+        yield f"We left out {found._n_dropped:,} of {len(frame.sample.index):,} rows as incomplete ({lacking})."
     if np.isnan(frame.groups.mean).any():
-        text.append("Rows that lacked some outcomes contributed the others.")
-    return text
+        yield "Rows that lacked some outcomes contributed the others."
 
 
 def _cited(words: str, citation: str) -> str:
@@ -86,73 +74,66 @@ def _random_effects(fit: Fit) -> bool:
     )
 
 
-def _analysis(fit: Fit, found: Description) -> list[str]:
-    frame, analysis, inference = fit.frame, fit._analysis, fit._inference
-    spec, family, estimator = frame.spec, frame.family, analysis.estimator
+def _mean_model(fit: Fit, found: Description) -> Iterator[str]:
+    frame, estimator, spec = fit.frame, fit._analysis.estimator, fit.frame.spec
     # The linear mixed model cites the inventors of REML, which a fit by maximum likelihood does not use.
-    citation = (
-        "" if estimator.name == "lmm" and not analysis.options.get("reml", True) else estimator.citation
-    )
+    by_ml = estimator.name == "lmm" and not fit._analysis.options.get("reml", True)
     name = method(fit)
     name = name[0].lower() + name[1:] if name[1:2].islower() else name
-    article = "a " if " model" in name else ""
-    text = [
-        f"We modelled {listing(frame.outcomes)} with {_cited(article + name, citation)}, using the "
-        f"{family.name.replace('gau', 'Gau').replace('poi', 'Poi')} family and the {family.link.name} link.",
-        f"The mean model was {spec.mean_span.text}.",
-    ]
+    name = _cited(f"a {name}" if " model" in name else name, "" if by_ml else estimator.citation)
+    family = frame.family.name.replace("gau", "Gau").replace("poi", "Poi")
+    link = frame.family.link.name
+    yield f"We modelled {listing(frame.outcomes)} with {name}, using the {family} family and the {link} link."
+    yield f"The mean model was {spec.mean_span.text}."
     if frame.exposure:
-        text.append(f"The log of {frame.exposure} was an offset.")
+        yield f"The log of {frame.exposure} was an offset."
     if len(found.periods) > 1:
         period = str(found._layout.period)
-        using = [x for x in spec.factors if period in x.columns]
-        categorical = len(frame.mean_model.columns_of(period)) >= len(found.periods) - 1
-        text.append(
-            "Each period had its own fixed effect."
-            if categorical
-            else f"Time entered it through {listing(x.text for x in using)}."
-            if using
-            else f"It had no term in {period}."
-        )
+        if len(frame.mean_model.columns_of(period)) >= len(found.periods) - 1:
+            yield "Each period had its own fixed effect."
+        elif using := [x.text for x in spec.factors if period in x.columns]:
+            yield f"Time entered it through {listing(using)}."
+        else:
+            yield f"It had no term in {period}."
     if spec.exposure_time:
-        text.append(
-            "The effect was allowed to differ with the number of periods on treatment (Kenny et al. 2022)."
-        )
-    structure = frame.model.structure.description
-    if not frame.model.own:
+        yield "The effect was allowed to differ with the number of periods on treatment (Kenny et al. 2022)."
+
+
+def _clustering(fit: Fit) -> Iterator[str]:
+    analysis, spec, model = fit._analysis, fit.frame.spec, fit.frame.model
+    if not model.own:
         alone = " (working independence)" * (not spec.slope and not spec.nested)
-        text.append(f"The structure had no effect or correlation common to a whole cluster{alone}.")
-        if estimator.conditional and not _random_effects(fit):
-            text.append("With no random effects, the model was an ordinary regression.")
-    elif estimator.conditional:
-        text.append(f"Clustering was modelled by random effects, whose structure was {structure}.")
+        yield f"The structure had no effect or correlation common to a whole cluster{alone}."
+        if analysis.estimator.conditional and not _random_effects(fit):
+            yield "With no random effects, the model was an ordinary regression."
+    elif analysis.estimator.conditional:
+        yield f"Clustering was modelled by random effects, whose structure was {model.structure.description}."
     else:
-        text.append(f"The working correlation within clusters was {structure}.")
+        yield f"The working correlation within clusters was {model.structure.description}."
     if spec.slope:
         link = "correlated with" if spec.correlated else "independent of"
-        text.append(
-            f"The effect of {spec.slope} varied at random between clusters, {link} their other effects."
-        )
+        yield f"The effect of {spec.slope} varied at random between clusters, {link} their other effects."
     if spec.nested:
-        text.append(f"Observations of the same {spec.nested} within a cluster had a further correlation.")
+        yield f"Observations of the same {spec.nested} within a cluster had a further correlation."
     if analysis.estimand:
-        text.append(
-            f"The estimand was the {analysis.estimand} average: each {analysis.estimand} had equal weight."
-        )
-    if options := {name: x for name, x in analysis.options.items() if name not in ("reml", "fixed")}:
-        text.append(f"The options were {listing(f'{name} = {x}' for name, x in options.items())}.")
+        yield f"The estimand was the {analysis.estimand} average: each {analysis.estimand} had equal weight."
+    if options := [f"{name} = {x}" for name, x in analysis.options.items() if name not in ("reml", "fixed")]:
+        yield f"The options were {listing(options)}."
     if fixed := analysis.options.get("fixed"):
-        text.append(f"We fixed {listing(f'{name} at {x}' for name, x in fixed.items())}.")
-    variance, rule = inference.variance, inference.rule
+        yield f"We fixed {listing(f'{name} at {x}' for name, x in fixed.items())}."
+
+
+def _inference(fit: Fit) -> Iterator[str]:
+    variance, rule = fit._inference.variance, fit._inference.rule
     about = "; ".join(filter(None, [variance.description, variance.citation]))
-    text.append(f"Standard errors came from the {_cited(f'{variance.name} variance', about)}.")
+    yield f"Standard errors came from the {_cited(f'{variance.name} variance', about)}."
     df = fit.df.dropna().unique()
     if len(df) == 1 and not rule.citation:
         basis = "the normal distribution" if np.isinf(df[0]) else f"t with {df[0]:g} degrees of freedom"
     else:
         basis = _cited(rule.description or rule.name, rule.citation)
-    text.append(f"Two-sided tests and 95% confidence intervals used {basis}.")
-    return [*text, f"The software was crtfit {crtfit.__version__}."]
+    yield f"Two-sided tests and 95% confidence intervals used {basis}."
+    yield f"The software was crtfit {crtfit.__version__}."
 
 
 def _interval(row: "pd.Series[float]") -> str:

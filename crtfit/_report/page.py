@@ -10,11 +10,11 @@ from pathlib import Path
 
 import crtfit
 from crtfit._errors import CrtfitError, CrtfitWarning, OptionError
+from crtfit._extras import require
 from crtfit._io.write import AnyPath, check_output, write_text
 from crtfit._report.contents import Block, Plot, sections
 from crtfit._results.base import Result
 from crtfit._results.summary import Summary
-from crtfit.plots._canvas import require_matplotlib
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -51,7 +51,7 @@ def report(
     """
     if not isinstance(result, Result):
         raise OptionError(f"report() takes a result of crtfit, such as a fit, not a {type(result).__name__}.")
-    require_matplotlib()
+    require("matplotlib", "plots", "A report")
     inputs = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
     if path is not None:
         check_target(path, inputs)
@@ -68,7 +68,7 @@ def report(
 
 def check_target(path: AnyPath, inputs: Iterable[AnyPath]) -> None:
     """Refuse a report that could not be made or written."""
-    require_matplotlib()
+    require("matplotlib", "plots", "A report")
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"The report needs the path of a file, not {path!r:.80}.")
     check_output(path, inputs=inputs)

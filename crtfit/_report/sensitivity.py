@@ -10,12 +10,12 @@ import pandas as pd
 from crtfit._analysis import Analysis
 from crtfit._contracts import DfRule, Variance
 from crtfit._data.frame import ModelFrame
-from crtfit._data.periods import order_periods
 from crtfit._errors import CrtfitError, DataError, OptionError
 from crtfit._inference.compare import usual_structures, with_structure
 from crtfit._inference.hypothesis import Linear
 from crtfit._inference.treatment_effect import treatment_contrast
 from crtfit._inference.wald import Inference
+from crtfit._report.layout import in_time_order
 from crtfit._results.estimates import Context, Table
 from crtfit._results.fit import Fit
 from crtfit._results.summary import WARNING
@@ -62,11 +62,17 @@ def sensitivity(fit: Fit) -> Table:
                 pd.DataFrame(about | columns | {"converged": other.converged}).drop(columns="statistic")
             )
     table = pd.concat(rows).sort_index(kind="stable").reset_index(drop=True)
+    context = _context(fit, linear.labels, notes, table)
+    table = table.drop(columns="term") if len(linear.labels) == 1 else table
+    return Table(context, "Estimates, with 95% intervals; the fit's own analysis comes first", table)
+
+
+def _context(fit: Fit, terms: list[str], notes: list[str], table: pd.DataFrame) -> Context:
+    base = fit._analysis
     same = "The rows, mean model, family, link, estimator and options of the fit"
     extras = base.spec.slope or base.spec.nested
-    facts = [("Held the same", same + ", and its slope() and nested() terms" * bool(extras))]
-    if len(linear.labels) == 1:
-        facts, table = [("Term", linear.labels[0]), *facts], table.drop(columns="term")
+    facts = [("Term", terms[0])] if len(terms) == 1 else []
+    facts.append(("Held the same", same + ", and its slope() and nested() terms" * bool(extras)))
     if base.family.link.name != "identity":
         facts.append(("Scale", f"The log of the {base.family.measure}"))
     notes = [*(WARNING + x for x in fit.warnings), *notes]
@@ -76,8 +82,7 @@ def sensitivity(fit: Fit) -> Table:
         notes.append(
             f"The structure is not varied, since only independence estimates a {base.estimand} average."
         )
-    context = Context("Other structures and variances", facts, list(dict.fromkeys(notes)))
-    return Table(context, "Estimates, with 95% intervals; the fit's own analysis comes first", table)
+    return Context("Other structures and variances", facts, list(dict.fromkeys(notes)))
 
 
 def _refit(fit: Fit, structure: str) -> Fit:
@@ -85,10 +90,8 @@ def _refit(fit: Fit, structure: str) -> Fit:
     base, frame = fit._analysis, fit.frame
     spec = with_structure(base.spec, structure)
     analysis = Analysis.choose(spec, base.family, base.estimator.name, base.options)
-    if analysis.structure.ordered and not (base.structure.ordered or spec.exposure_time):
-        order, certain, _ = order_periods(str(spec.period), np.array(frame.periods), "text")
-        if not certain or (order != np.arange(len(order))).any():
-            raise DataError("The order of the periods cannot be told from their labels. Fit it yourself.")
+    if analysis.structure.ordered and not in_time_order(frame):
+        raise DataError("The order of the periods cannot be told from their labels. Fit it yourself.")
     model = CovarianceModel.of(spec, analysis.structure, max(len(frame.periods), 1))
     frame = attrs.evolve(frame, spec=spec, model=model)
     methods = analysis.inference(fit.variance, fit._df)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from crtfit._types import Array, Codes
+from crtfit._types import Array, Codes, Mask
 
 
 def find_sequences(treatment: Array) -> tuple[Codes, Array]:
@@ -51,13 +51,18 @@ def direction(treatment: Array) -> int:
     return int(up) - int(down)
 
 
+def switching(treatment: Array) -> Mask:
+    """Whether each row has more than one condition."""
+    return np.fmax.reduce(treatment, axis=1) > np.fmin.reduce(treatment, axis=1)
+
+
 def kind_of(sequences: Array) -> str:
     """The name of the design that has these sequences (S, J)."""
-    switching = np.nanmax(sequences, axis=1) > np.nanmin(sequences, axis=1)
+    switches = switching(sequences)
     if len(sequences) == 1:
-        return "before-and-after" if switching[0] else "single-condition"
-    if not switching.any() or (len(sequences) == 2 and not switching.all()):
+        return "before-and-after" if switches[0] else "single-condition"
+    if not switches.any() or (len(sequences) == 2 and not switches.all()):
         return "parallel"
     if direction(sequences):
-        return "stepped-wedge" if switching.sum() > 1 else "multi-period"
-    return "crossover" if switching.all() else "multi-period"
+        return "stepped-wedge" if switches.sum() > 1 else "multi-period"
+    return "crossover" if switches.all() else "multi-period"

@@ -3,10 +3,11 @@
 Each takes a result and an optional `ax`, and returns the Axes: `crtfit.plots.design(fit).figure.savefig(...)`.
 """
 
+from crtfit.plots._design import design
 from crtfit.plots._estimates import exposure_time, forest, influence
 from crtfit.plots._power import power_contour, power_curve
 from crtfit.plots._study import coverage
-from crtfit.plots._trial import cluster_means, design, residuals
+from crtfit.plots._trial import cluster_means, residuals
 
 __all__ = [
     "cluster_means",

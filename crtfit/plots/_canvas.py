@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import pandas as pd
 
 from crtfit._errors import OptionError
+from crtfit._extras import require
 from crtfit._results.base import Result
 from crtfit._results.summary import one_line
 
@@ -21,18 +22,9 @@ GREY = "#777777"
 GUIDE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 
 
-def require_matplotlib() -> None:
-    try:
-        import matplotlib  # noqa: F401
-    except ImportError as error:
-        raise OptionError(
-            'Plots and reports need matplotlib. Install it from a clone of crtfit with: pip install ".[plots]"'
-        ) from error
-
-
 def canvas(ax: "Axes | None", height: float = 4.0) -> "Axes":
     """The user's Axes, or new ones on a Figure that pyplot does not hold."""
-    require_matplotlib()
+    require("matplotlib", "plots", "Plotting")
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -44,10 +36,23 @@ def canvas(ax: "Axes | None", height: float = 4.0) -> "Axes":
     return ax
 
 
+def plain(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) and abs(value) < 1e6 else one_line(value)
+
+
 def text(value: object, most: int = 60) -> str:
-    """A label on one line, in which a dollar sign starts no mathematics."""
-    line = f"{value:g}" if isinstance(value, float) and abs(value) < 1e6 else one_line(value)
-    return (line if len(line) <= most else line[: most - 1] + "…").replace("$", r"\$")
+    """A label on one line, in which a dollar sign starts no mathematics.
+
+    A long one loses its middle, since labels that start alike differ at their ends.
+    """
+    line = plain(value)
+    if len(line) > most:
+        line = f"{line[: (most - 1) // 2]}…{line[-(most // 2) :]}"
+    return line.replace("$", r"\$")
+
+
+def effect_label(link: str) -> str:
+    return "effect" if link == "identity" else f"effect ({link} scale)"
 
 
 def style(k: int) -> dict[str, Any]:
@@ -87,6 +92,9 @@ def expect(result: object, kind: type[T], wanted: str) -> T:
 
 def table_of(result: object, wanted: str, *columns: str) -> pd.DataFrame:
     """A result's main table, or a DataFrame itself, if it has these columns."""
+    if isinstance(result, Result) and result._kind == "run":
+        # Its table may join several results, and does not know their level or scale.
+        raise OptionError(f"This plot takes {wanted}. Give it the run's .result, or one of its .results.")
     table = expect(result.tidy() if isinstance(result, Result) else result, pd.DataFrame, wanted)
     if lacking := [name for name in columns if name not in table]:
         raise OptionError(f"This plot takes {wanted}. The table given has no column {lacking[0]!r}.")

@@ -14,6 +14,7 @@ from crtfit.plots._canvas import (
     COLOURS,
     GUIDE,
     canvas,
+    effect_label,
     expect,
     flag,
     legend,
@@ -38,10 +39,10 @@ def forest(result: Any, ax: "Axes | None" = None, *, exponentiate: bool = False)
         exponentiate: Show estimates that are on a log or logit scale as ratios.
     """
     table = table_of(result, "a comparison, a fit or contrasts", *_LIMITS)
-    if isinstance(result, Estimates) and result._ratios:
+    if mixed_scales(result):
         raise OptionError("These effects are on different scales. Plot some rows of their tidy() table.")
-    if exponentiate and isinstance(result, Fit | Estimates):
-        result.tidy(exponentiate=True)  # refuses estimates that are not on a log scale
+    if exponentiate and not getattr(result, "_on_log_scale", True):
+        raise OptionError("exponentiate=True needs estimates on a log scale: a log or logit link, or log(y).")
     if isinstance(result, Fit) and not (intercepts := table["term"].str.endswith("Intercept")).all():
         table = table[~intercepts]
     keys = [name for name in ("term", "name", "condition", "structure", "variance") if name in table]
@@ -102,13 +103,7 @@ def exposure_time(
     if exponentiate:
         _ratio_axis(ax, "y")
     ax.set_xticks(times[:: -(-len(times) // 20)])
-    scale = (
-        "ratio"
-        if exponentiate
-        else "effect"
-        if frame.family.link.name == "identity"
-        else f"effect ({frame.family.link.name} scale)"
-    )
+    scale = "ratio" if exponentiate else effect_label(frame.family.link.name)
     ax.set(xlabel="periods on treatment", ylabel=f"{scale}, with {100 * (1 - alpha):g}% interval")
     legend(ax, handles, labels)
     return flag(ax, fit)
@@ -144,6 +139,11 @@ def influence(result: Any, ax: "Axes | None" = None, *, term: str | None = None)
     )
     ax.set_ylabel(f"{text(name, 36)}\nwithout the cluster")
     return flag(ax, result)
+
+
+def mixed_scales(result: object) -> bool:
+    """Whether a result has means or differences beside ratios, as marginal effects do. They share no axis."""
+    return isinstance(result, Estimates) and bool(result._ratios)
 
 
 def _ratio_axis(ax: "Axes", which: str) -> None:

@@ -7,7 +7,20 @@ import pandas as pd
 
 from crtfit._errors import CrtfitError, OptionError, check_choice, listing, unknown
 from crtfit._planning.power import Power
-from crtfit.plots._canvas import COLOURS, GUIDE, canvas, flag, legend, name_ticks, style, table_of, text
+from crtfit._types import Array
+from crtfit.plots._canvas import (
+    COLOURS,
+    GUIDE,
+    canvas,
+    effect_label,
+    flag,
+    legend,
+    name_ticks,
+    plain,
+    style,
+    table_of,
+    text,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,13 +46,12 @@ def power_curve(
         if y is not None:
             raise OptionError("y= chooses a column of a grid. A single calculation shows its power.")
         return _around(result, check_choice("x", x or "clusters", ["clusters", "size", "effect"]), ax)
-    table = table_of(result, f"a power calculation or {_GRID}", "power")
-    inputs = varied(table)
+    table, inputs = _grid(result, f"a power calculation or {_GRID}")
     x = _column(
         table, x or max(inputs, key=lambda name: (_numeric(table[name]), table[name].map(str).nunique()))
     )
     y, others = _column(table, y or _answer(table, inputs), True), [name for name in inputs if name != x]
-    curves = table.groupby([table[name].map(text) for name in others] or np.zeros(len(table)), sort=False)
+    curves = table.groupby([table[name].map(str) for name in others] or np.zeros(len(table)), sort=False)
     if len(curves) > _MOST_CURVES:
         raise OptionError(
             f"This grid has {len(curves):,} curves. Plot some of its rows, for {_MOST_CURVES} at most."
@@ -53,40 +65,42 @@ def power_curve(
     if not _numeric(table[x]):
         name_ticks(ax.xaxis, list(names))
     if others:
-        labels = [", ".join(_plain(table[name].iloc[rows[0]]) for name in others) for rows in groups]
+        labels = [", ".join(plain(table[name].iloc[rows[0]]) for name in others) for rows in groups]
         legend(ax, handles, labels, ", ".join(others))
-    ax.set(xlabel=text(x), ylabel=text(y), ylim=(0, 1.02 if y.startswith("power") else None))
+    ax.set(xlabel=text(x), ylabel=text(y))
+    if table[y].min() >= 0:
+        ax.set_ylim(0, 1.02 if y.startswith("power") else None)
     ax.grid(color="#EEEEEE")
     return flag(ax, result)
 
 
-def _around(result: Power, x: str, ax: "Axes | None") -> "Axes":
-    scenario, design = result.scenario, result.design
-    values: Any
+def _neighbours(result: Power, x: str) -> tuple[float, Array, Any]:
+    """The calculation's own place on the axis, the places around it, and the value of `x` at each."""
+    design, effects = result.design, result.scenario.effects
+
+    def multiples(unit: int, own: float) -> Any:
+        return unit * np.unique(np.linspace(1, max(2 * own / unit, 4), 24).round().astype(int))
+
     if x == "clusters":
         counts = np.bincount(design.kinds.sequence_of)
-        unit, own = int(counts.sum() // np.gcd.reduce(counts)), float(result.clusters)
-        places = values = unit * np.unique(np.linspace(1, max(2 * own / unit, 4), 24).round().astype(int))
-    elif x == "size":
-        own, step = result.size, design.subclusters or 1
-        places = values = step * np.unique(np.linspace(1, max(2 * own / step, 4), 24).round().astype(int))
-        values = (
-            [design.size / design.mean_size * n for n in places]
-            if np.ndim(design._inputs["size"])
-            else places
-        )
-    else:
-        if not scenario.effects.any():
-            raise OptionError("The effect is zero, so it gives the curve no scale. Use crtfit.power_grid.")
-        own, scales = result.effect if np.ndim(result.effect) == 0 else 1.0, np.linspace(0, 2, 25)
-        places, values = own * scales, [np.squeeze(scenario.effects) * scale for scale in scales]
+        places = multiples(int(counts.sum() // np.gcd.reduce(counts)), result.clusters)
+        return result.clusters, places, places
+    if x == "size":
+        places, uneven = multiples(design.subclusters or 1, result.size), np.ndim(design._inputs["size"])
+        return result.size, places, [design.size / design.mean_size * n for n in places] if uneven else places
+    if not effects.any():
+        raise OptionError("The effect is zero, so it gives the curve no scale. Use crtfit.power_grid.")
+    own, scales = 1.0 if np.ndim(result.effect) else result.effect, np.linspace(0, 2, 25)
+    return own, own * scales, [np.squeeze(effects) * scale for scale in scales]
+
+
+def _around(result: Power, x: str, ax: "Axes | None") -> "Axes":
+    scenario, (own, places, values) = result.scenario, _neighbours(result, x)
     found, refusal = np.full((len(places), 2), np.nan), None
     for row, value in zip(found, values, strict=True):
         try:
-            row[:] = [
-                result._plan.figures(scenario.replace(**{x: value.tolist()})).power[v]
-                for v in ("model", "CR3")
-            ]
+            power = result._plan.figures(scenario.replace(**{x: value.tolist()})).power
+            row[:] = power["model"], power["CR3"]
         except CrtfitError as error:
             # Too few clusters for a test, or a risk above 1: the curve stops short of it.
             refusal = error
@@ -98,16 +112,11 @@ def _around(result: Power, x: str, ax: "Axes | None") -> "Axes":
         for k, curve in enumerate(found.T)
     ]
     handles += ax.plot(own, result.power, "o", color="black")
-    plain = "model-based" if result._figures.working is None else "large-sample sandwich"
-    legend(ax, handles, [plain, "CR3", "as planned"])
+    usual = "model-based" if result._figures.working is None else "large-sample sandwich"
+    legend(ax, handles, [usual, "CR3", "as planned"])
     if result.target is not None:
         ax.axhline(result.target, **GUIDE)
-    link = scenario.family.link.name
-    effect = (
-        "multiple of the effects"
-        if np.ndim(result.effect)
-        else "effect" + f" ({link} scale)" * (link != "identity")
-    )
+    effect = "multiple of the effects" if np.ndim(result.effect) else effect_label(scenario.family.link.name)
     ax.set(xlabel={"size": "people in a cell", "effect": effect}.get(x, x), ylabel="power", ylim=(0, 1.02))
     ax.grid(color="#EEEEEE")
     return flag(ax, result)
@@ -125,8 +134,7 @@ def power_contour(
         y: The input upwards; by default the other.
         z: The column to draw; by default the power, or what was solved for.
     """
-    table = table_of(result, _GRID, "power")
-    inputs = varied(table)
+    table, inputs = _grid(result, _GRID)
     rest = [name for name in inputs if name not in (x, y)]
     axes = [name or (rest.pop(0) if rest else None) for name in (x, y)]
     if None in axes or axes[0] == axes[1] or rest:
@@ -158,9 +166,14 @@ def varied(table: pd.DataFrame) -> list[str]:
         distinct = len(table[found].astype(str).drop_duplicates()) if found else 1
         if len(table[[*found, name]].astype(str).drop_duplicates()) > distinct:
             found.append(name)
-    if not found:
-        raise OptionError("Nothing varies in this grid. Give an input two or more values.")
     return found
+
+
+def _grid(result: object, wanted: str) -> tuple[pd.DataFrame, list[str]]:
+    table = table_of(result, wanted, "power")
+    if not (inputs := varied(table)):
+        raise OptionError("Nothing varies in this grid. Give an input two or more values.")
+    return table, inputs
 
 
 def _answer(table: pd.DataFrame, inputs: list[str]) -> str:
@@ -175,10 +188,6 @@ def _answer(table: pd.DataFrame, inputs: list[str]) -> str:
 
 def _numeric(column: Any) -> bool:
     return column.dtype.kind in "iuf"
-
-
-def _plain(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _column(table: pd.DataFrame, name: str, numbers: bool = False) -> str:

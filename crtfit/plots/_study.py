@@ -22,10 +22,13 @@ def coverage(result: Any, ax: "Axes | None" = None, *, alpha: float | None = Non
         alpha: For a table, the study's level, which places the line of nominal coverage; by default 0.05.
     """
     keys = ["analysis", "term", "variance", "df_rule"]
-    table = table_of(result, "a study", "scenario", *keys, "coverage", "coverage_mcse").dropna(
-        subset="coverage"
-    )
-    level = 1 - check_number("alpha", getattr(result, "alpha", 0.05) if alpha is None else alpha, 0, 1)
+    table = table_of(result, "a study", "scenario", *keys, "coverage", "coverage_mcse")
+    table = table.dropna(subset="coverage")
+    if not isinstance(result, pd.DataFrame):
+        if alpha not in (None, result.alpha):
+            raise OptionError(f"This study's intervals have alpha={result.alpha:g}. alpha= is for a table.")
+        alpha = result.alpha
+    level = 1 - check_number("alpha", 0.05 if alpha is None else alpha, 0, 1)
     if not 0 < len(table) <= _MOST_LINES:
         raise OptionError(
             f"This study has {len(table):,} figures of coverage, and a plot takes 1 to {_MOST_LINES}."
@@ -36,10 +39,8 @@ def coverage(result: Any, ax: "Axes | None" = None, *, alpha: float | None = Non
     rows, scenarios = pd.factorize(table["scenario"])
     if len(scenarios) == 1:
         rows, scenarios, series, labels = series, labels, rows, scenarios
-    ax, handles = (
-        canvas(ax, max(2.5, 1 + len(scenarios) * (0.2 + 0.1 * len(labels)), 0.8 + 0.2 * len(labels))),
-        [],
-    )
+    height = max(2.5, 1 + len(scenarios) * (0.2 + 0.1 * len(labels)), 0.8 + 0.2 * len(labels))
+    ax, handles = canvas(ax, height), []
     for k in range(len(labels)):
         part, at = table[series == k], rows[series == k] + 0.7 * ((k + 0.5) / len(labels) - 0.5)
         middle, half = 100 * part["coverage"], 196 * part["coverage_mcse"]

@@ -1,77 +1,22 @@
-"""Plots of a trial's cells: the design, the means and the residuals."""
+"""Plots of a trial's cells: the means and the residuals."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from crtfit._errors import OptionError, check_choice
-from crtfit._planning.design import Design
 from crtfit._report.description import Description
 from crtfit._report.layout import Layout
-from crtfit._report.sequences import find_sequences
 from crtfit._results import prediction
 from crtfit._results.fit import Fit
 from crtfit._types import Array, Codes
-from crtfit.plots._canvas import COLOURS, GREY, GUIDE, canvas, expect, flag, legend, name_ticks, style, text
+from crtfit.plots._canvas import COLOURS, GUIDE, canvas, expect, flag, legend, name_ticks, style, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: Past this many points, a vector file would be large and slow.
 _RASTER = 1000
-
-
-def design(result: Any, ax: "Axes | None" = None) -> "Axes":
-    """Clusters by periods, coloured by condition and sorted by sequence. Small trials show each cell's size.
-
-    Args:
-        result: A fit, a description, a `Design`, a `Scenario` or a power calculation.
-        ax: Where to draw; by default on a new figure.
-    """
-    clusters: Sequence[Any]
-    periods: Sequence[Any]
-    if isinstance(planned := getattr(result, "design", result), Design):
-        size, seen = planned.size, planned.size > 0
-        doses, codes = np.unique(planned.treatment[seen], return_inverse=True)
-        state = np.full(size.shape, np.nan)
-        state[seen] = codes
-        names = [{0: "control", 1: "treated"}.get(x, f"{100 * x:.3g}% of the effect") for x in doses]
-        clusters, periods = range(1, len(size) + 1), range(1, size.shape[1] + 1)
-        sequence, titles = find_sequences(state)[0], ("cluster", "period")
-    else:
-        layout = _layout(result, "a fit, a description, a Design, a Scenario or a power calculation")
-        size, state, names, sequence = layout.size, layout.state, layout.conditions, layout.sequences[0]
-        clusters, periods = layout.clusters, layout.periods or [""]
-        titles = layout.spec.cluster, layout.period or ""
-    ax = canvas(ax, float(np.clip(1.2 + 0.22 * len(size), 2.5, 7)))
-    from matplotlib.colors import to_rgb
-    from matplotlib.patches import Patch
-
-    shades = np.linspace(to_rgb("#D3E5F1"), to_rgb(COLOURS[0]), len(names))
-    shades = np.vstack([shades, to_rgb("#E69F00"), (1, 1, 1)])
-    order = np.argsort(np.where(sequence < 0, len(sequence), sequence), kind="stable")
-    shown, size = np.nan_to_num(state[order], nan=len(names) + 1).astype(int), size[order]
-    ax.imshow(shades[shown], aspect="auto", interpolation="nearest")
-    rows, columns = size.shape
-    ax.vlines(np.arange(1, columns) - 0.5, -0.5, rows - 0.5, color="white", linewidth=min(1, 30 / columns))
-    if rows <= 60:
-        ax.hlines(np.arange(1, rows) - 0.5, -0.5, columns - 0.5, color="white", linewidth=0.6)
-    if len(edges := np.flatnonzero(np.diff(sequence[order]))) < 30:
-        ax.hlines(edges + 0.5, -0.5, columns - 0.5, color="#333333", linewidth=0.8)
-    if rows <= 40 and columns <= 14:
-        for i, j in zip(*np.nonzero(size), strict=True):
-            ink = "white" if shades[shown[i, j]].mean() < 0.5 else "black"
-            ax.text(j, i, f"{size[i, j]:.0f}", ha="center", va="center_baseline", fontsize=7, color=ink)
-    name_ticks(ax.xaxis, periods, 20)
-    name_ticks(ax.yaxis, [clusters[i] for i in order], 40)
-    ax.tick_params(length=0, labelsize="small")
-    ax.spines[:].set_visible(False)
-    ax.set(xlabel=text(titles[1]), ylabel=text(titles[0]))
-    keys = [k for k in np.unique(shown) if len(names) <= 10 or k == 0 or k >= len(names) - 1]
-    names = [*names, "mixed", "not observed"]
-    legend(ax, [Patch(facecolor=shades[k], edgecolor=GREY) for k in keys], [names[k] for k in keys])
-    return ax
 
 
 def cluster_means(result: Any, ax: "Axes | None" = None, *, outcome: str | None = None) -> "Axes":
@@ -82,7 +27,7 @@ def cluster_means(result: Any, ax: "Axes | None" = None, *, outcome: str | None 
         ax: Where to draw; by default on a new figure.
         outcome: Which of several outcomes; by default the first.
     """
-    layout = _layout(result, "a fit or a description")
+    layout = layout_of(result, "a fit or a description")
     k = _outcome(layout, outcome)
     y, ax = layout.groups.mean[:, k], canvas(ax)
     means, (arm, names) = layout.cell_mean(y, layout.at_risk), _arms(layout)
@@ -148,7 +93,7 @@ def residuals(
     return flag(ax, fit)
 
 
-def _layout(result: object, wanted: str) -> Layout:
+def layout_of(result: object, wanted: str) -> Layout:
     if isinstance(result, Fit):
         return Layout.of_frame(result.frame)
     return expect(result, Description, wanted)._layout
@@ -173,18 +118,9 @@ def _points(ax: "Axes", layout: Layout, x: Array, y: Array) -> None:
 
     (arm, names), seen = _arms(layout), ~np.isnan(y)
     area = (4 + 60 * layout.size / layout.size.max()) * (1 if seen.sum() < 300 else 0.5)
-    present = np.unique(arm[seen])
+    present, many = np.unique(arm[seen]), seen.sum() > _RASTER
     for a in present:
         at = seen & (arm == a)
-        ax.scatter(
-            x[at],
-            y[at],
-            area[at],
-            alpha=0.55,
-            linewidths=0,
-            rasterized=seen.sum() > _RASTER,
-            zorder=2,
-            **style(a),
-        )
+        ax.scatter(x[at], y[at], area[at], alpha=0.55, linewidths=0, rasterized=many, zorder=2, **style(a))
     if len(present) > 1:
         legend(ax, [Line2D([], [], linestyle="", **style(a)) for a in present], [names[a] for a in present])

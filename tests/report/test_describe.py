@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crtfit
-from crtfit._report.description import Description
+from crtfit._report.description import described
 from tests.support.shared import real_trial
 
 FORMULA = "y ~ period + trt + age | nex(cluster, period)"
@@ -44,7 +44,7 @@ def test_numbers_agree_with_pandas(wedge):
     dropped = data.isna().any(axis=1).groupby(data["trt"], dropna=False).agg(["size", "sum"])
     assert found.losses["condition"].tolist() == ["trt = 0", "trt = 1", "trt missing"]
     assert_allclose(found.losses[["rows", "dropped"]], dropped)
-    of_fit = Description.of_frame(crtfit.fit(FORMULA, data).frame)
+    of_fit = described(crtfit.fit(FORMULA, data))
     pd.testing.assert_frame_equal(of_fit.cells, found.cells)
 
 
@@ -115,6 +115,22 @@ def test_uncertain_order_is_noted_and_an_id_is_refused(wedge):
     assert "cannot be told from their labels" in " ".join(crtfit.describe(FORMULA, data).notes)
     with pytest.raises(crtfit.DataError, match="970 distinct values"):
         crtfit.describe(FORMULA, wedge.assign(period=wedge.index))
+
+
+@pytest.mark.parametrize("structure", ["exch(cluster)", "exch(cluster, period)"])
+def test_periods_in_no_known_order_do_not_make_a_wedge_a_crossover(wedge, structure):
+    data = wedge.assign(period=np.array(["one", "two", "three", "four", "five"])[wedge["period"] - 1])
+    formula = f"y ~ period + trt | {structure}"
+    for found in (crtfit.describe(formula, data), described(crtfit.fit(formula, data))):
+        assert found.kind is None
+        assert "cannot be told from their labels" in " ".join(found.notes)
+
+
+def test_a_stratum_beside_three_arms_is_not_the_treatment():
+    data = trial(*"001122").rename(columns={"trt": "arm"})
+    data = data.assign(arm=data["arm"].map(dict(enumerate("ABC"))), region=data["cluster"].str[-1])
+    formula = "y ~ arm + region | exch(cluster)"
+    assert crtfit.describe(formula, data).sequences["conditions"].tolist() == ["A", "B", "C"]
 
 
 def test_command(cli, wedge, tmp_path):

@@ -12,14 +12,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crtfit
-from crtfit._report.description import Description
+from crtfit._report.description import described
 from crtfit._report.methods import paragraphs
 from crtfit._report.sensitivity import sensitivity
 
 
 def methods(*arguments, **options):
     fit = crtfit.fit(*arguments, **options)
-    return fit, " ".join(paragraphs(fit, Description.of_frame(fit.frame)))
+    return fit, " ".join(paragraphs(fit, described(fit)))
 
 
 @pytest.mark.parametrize(
@@ -117,6 +117,24 @@ def test_power_command(cli, tmp_path, vary, images):
     flags = ["--clusters", 20, "--size", 10, "--effect", 0.4, "--icc", 0.05, "--sd", 1, *vary]
     assert cli("power", "y ~ trt | exch(cluster)", *flags, "--report", tmp_path / "a.html")[0] == 0
     assert (tmp_path / "a.html").read_text("utf-8").count("<img") == images
+
+
+def test_a_grid_in_which_nothing_varies_still_has_a_report(cli, tmp_path):
+    flags = [
+        "--clusters",
+        20,
+        "--effect",
+        0.4,
+        "--icc",
+        0.05,
+        "--sd",
+        1,
+        "--size",
+        5,
+        "--vary",
+        "icc=0.1,0.1",
+    ]
+    assert cli("power", "y ~ trt | exch(cluster)", *flags, "--report", tmp_path / "a.html")[0] == 0
 
 
 # The page forbids scripts, so the probe stands in a frame's parent.

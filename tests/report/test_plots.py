@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import crtfit
 from crtfit import plots
+from tests.support.shared import ROOT
 
 FORMULA = "y ~ period + trt | nex(cluster, period)"
 SCENARIO = crtfit.Scenario(
@@ -84,12 +85,38 @@ def test_grids():
         plots.power_contour(solved)
 
 
+def test_negative_effects_are_in_view():
+    grid = crtfit.power_grid(SCENARIO.replace(effect=-0.3), {"icc": [0.01, 0.1]}, solve_for="effect")
+    low, high = plots.power_curve(grid).get_ylim()
+    assert low < grid["effect"].min() < grid["effect"].max() < high
+
+
+def test_long_labels_stay_apart(wedge):
+    data = wedge.rename(columns={"cluster": "general_practice"})
+    compared = crtfit.compare("y ~ period + trt | nex(general_practice, period) + slope(trt)", data)
+    assert len({x.get_text() for x in plots.forest(compared).get_yticklabels()}) == 9
+
+
+def test_only_logs_are_exponentiated(fit):
+    for result in (fit, fit.contrast("trt")):
+        with pytest.raises(crtfit.OptionError, match="log scale"):
+            plots.forest(result, exponentiate=True)
+
+
 def test_coverage():
     study = crtfit.study(SCENARIO, {"formula": FORMULA, "variances": ["model", "CR0"]}, 20, jobs=1, alpha=0.2)
     drawn, nominal = plots.coverage(study).lines
     assert_allclose(drawn.get_xdata(), 100 * study.tidy()["coverage"])
     assert nominal.get_xdata()[0] == 80
     assert crtfit.report(study).count("<img") == 1
+    with pytest.raises(crtfit.OptionError, match=r"alpha=0\.2"):
+        plots.coverage(study, alpha=0.05)
+
+
+def test_a_run_is_plotted_by_its_result():
+    run = crtfit.run(ROOT / "specs/power.toml")
+    with pytest.raises(crtfit.OptionError, match=r"\.result"):
+        plots.coverage(run)
 
 
 def test_labels_stay_text(hostile):
@@ -112,5 +139,5 @@ def test_wrong_result(name, wedge):
 def test_missing_extra_is_named(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     for make in (plots.design, plots.forest, crtfit.report):
-        with pytest.raises(crtfit.OptionError, match=r'pip install "\.\[plots\]"'):
+        with pytest.raises(crtfit.CrtfitError, match=r'pip install "\.\[plots\]"'):
             make(fit)

@@ -12,17 +12,24 @@ from crtfit._errors import OptionError
 if TYPE_CHECKING:
     import pandas as pd
 
+    from crtfit._io.write import AnyPath
     from crtfit._results.base import Result
 
+#: The columns that stand outside the formula.
+COLUMNS = ("trials", "exposure", "treatment")
 _READER_OPTIONS = ("sheet", "encoding", "separator", "decimal", "dayfirst")
+
+
+def add_formula(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "formula", metavar="FORMULA", help='such as "y ~ period + trt | nex(cluster, period)"'
+    )
 
 
 def add_data(parser: argparse.ArgumentParser) -> None:
     """The data file and the formula, with the options for reading the file."""
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file")
-    parser.add_argument(
-        "formula", metavar="FORMULA", help='such as "y ~ period + trt | nex(cluster, period)"'
-    )
+    add_formula(parser)
     group = parser.add_argument_group("reading DATA, where the file leaves it open")
     group.add_argument("--sheet", help="the worksheet of an Excel file")
     group.add_argument("--encoding", help="such as cp1252")
@@ -34,23 +41,25 @@ def add_data(parser: argparse.ArgumentParser) -> None:
 
 
 def add_columns(parser: argparse.ArgumentParser) -> None:
-    """The columns that stand outside the formula."""
     parser.add_argument("--trials", metavar="COLUMN", help="denominators; the outcome then counts events")
     parser.add_argument("--exposure", metavar="COLUMN", help="person-time")
     parser.add_argument("--treatment", metavar="COLUMN", help="the treatment, where it cannot be told")
 
 
-def read_data(arguments: argparse.Namespace, *further: str | None) -> "pd.DataFrame":
+def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of these flags that were used."""
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def read_data(arguments: argparse.Namespace) -> "pd.DataFrame":
     """The columns that the formula and options name. The formula may not run Python."""
     from crtfit._formula.parse import parse
     from crtfit._io.read import read
 
     spec = parse(arguments.formula)
     spec.refuse_python()
-    columns = list(dict.fromkeys([*spec.columns, *filter(None, further)]))
-    return read(
-        arguments.data, columns=columns, **{name: getattr(arguments, name) for name in _READER_OPTIONS}
-    )
+    columns = list(dict.fromkeys([*spec.columns, *filter(None, given(arguments, COLUMNS).values())]))
+    return read(arguments.data, columns=columns, **given(arguments, _READER_OPTIONS))
 
 
 def value(text: str) -> Any:
@@ -77,16 +86,13 @@ def pairs(flag: str, items: Iterable[str] | None) -> dict[str, Any]:
     return found
 
 
-def add_format(parser: argparse.ArgumentParser) -> None:
+def add_output(parser: argparse.ArgumentParser) -> None:
     forms = ["text", "json", "csv", "markdown", "latex"]
     parser.add_argument("--format", choices=forms, default="text", help="default: text")
-
-
-def add_report(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--report", metavar="FILE.html", help="also write a self-contained page with plots")
 
 
-def check_report(arguments: argparse.Namespace, *inputs: str) -> None:
+def check_report(arguments: argparse.Namespace, *inputs: "AnyPath") -> None:
     """Fail before the work if `--report` could not be written after it."""
     if arguments.report is not None:
         from crtfit._report.page import check_target
@@ -94,16 +100,13 @@ def check_report(arguments: argparse.Namespace, *inputs: str) -> None:
         check_target(arguments.report, inputs)
 
 
-def deliver(result: "Result", arguments: argparse.Namespace, *inputs: str) -> None:
+def deliver(result: "Result", arguments: argparse.Namespace, *inputs: "AnyPath") -> None:
     """Write the `--report`, which may replace none of `inputs`, and print the result in its `--format`."""
     if arguments.report is not None:
         from crtfit._report.page import report
 
         report(result, arguments.report, inputs=inputs)
-    show(result, arguments.format)
-
-
-def show(result: "Result", form: str) -> None:
+    form = arguments.format
     if form != "text" and isinstance(sys.stdout, io.TextIOWrapper):
         # These forms go on into files, whose labels must not depend on the terminal's code page.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")

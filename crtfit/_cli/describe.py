@@ -10,13 +10,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_data(parser)
     parser.add_argument("--family", help="gaussian, binomial or poisson, to check the outcome against")
     common.add_columns(parser)
-    common.add_format(parser)
-    common.add_report(parser)
+    common.add_output(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     common.check_report(arguments, arguments.data)
-    columns = {name: getattr(arguments, name) for name in ("trials", "exposure", "treatment")}
-    data = common.read_data(arguments, *columns.values())
-    result = crtfit.describe(arguments.formula, data, family=arguments.family, **columns)
+    options = common.given(arguments, ("family", *common.COLUMNS))
+    result = crtfit.describe(arguments.formula, common.read_data(arguments), **options)
     common.deliver(result, arguments, arguments.data)

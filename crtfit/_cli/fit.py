@@ -5,7 +5,7 @@ import argparse
 import crtfit
 from crtfit._cli import common
 
-_PASSED = ("family", "link", "estimator", "variance", "df", "trials", "exposure", "treatment", "estimand")
+_PASSED = ("family", "link", "estimator", "variance", "df", "estimand", *common.COLUMNS)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,19 +23,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--option", metavar="NAME=VALUE", action="append", help="the estimator's, as reml=false"
     )
-    common.add_format(parser)
-    common.add_report(parser)
+    common.add_output(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     options = common.pairs("--option", arguments.option)
-    flags = {name: getattr(arguments, name) for name in _PASSED} | {
-        "fixed": common.pairs("--fixed", arguments.fixed) or None
-    }
-    for name in options:
-        if name in (*flags, "formula", "data"):
-            raise crtfit.OptionError(f"{name} has an argument of its own, and is not set by --option.")
-    options |= {name: given for name, given in flags.items() if given is not None}
+    for name in options.keys() & {*_PASSED, "fixed", "formula", "data"}:
+        raise crtfit.OptionError(f"{name} has an argument of its own, and is not set by --option.")
+    options |= common.given(arguments, _PASSED)
+    if fixed := common.pairs("--fixed", arguments.fixed):
+        options["fixed"] = fixed
     common.check_report(arguments, arguments.data)
-    data = common.read_data(arguments, arguments.trials, arguments.exposure, arguments.treatment)
-    common.deliver(crtfit.fit(arguments.formula, data, **options), arguments, arguments.data)
+    common.deliver(
+        crtfit.fit(arguments.formula, common.read_data(arguments), **options), arguments, arguments.data
+    )

@@ -1,4 +1,4 @@
-"""List the installed estimators, variances, df rules and structures."""
+"""List the installed estimators, variances, df rules, structures and generators."""
 
 import argparse
 
@@ -20,10 +20,6 @@ def run(arguments: argparse.Namespace) -> None:
             for plugin, item in catalogue.entries()
         ]
         if rows:
-            tables.append(
-                (
-                    f"{catalogue.kind.capitalize()}s",
-                    pd.DataFrame(rows, columns=["name", "description", "plugin"]),
-                )
-            )
+            table = pd.DataFrame(rows, columns=["name", "description", "plugin"])
+            tables.append((f"{catalogue.kind.capitalize()}s", table))
     print(Summary("Installed plugins", [], tables, registry().problems()))

@@ -62,31 +62,20 @@ def _value(text: str) -> Any:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "formula", metavar="FORMULA", help='such as "y ~ period + trt | nex(cluster, period)"'
-    )
+    common.add_formula(parser)
     titles = {"design": _DESIGN, "outcome": _SCENARIO, "clustering": _CORRELATIONS, "analysis": _OPTIONS}
     groups = {title: parser.add_argument_group(title) for title in titles}
     for title, flags in titles.items():
         for name, text in flags.items():
             groups[title].add_argument(f"--{name.replace('_', '-')}", type=_value, metavar="X", help=text)
     groups["design"].add_argument("--cohort", action="store_true", help="the same people in every period")
-    for group, flag, text in (
-        (
-            groups["clustering"],
-            "--correlation",
-            "any correlation of a marginal model, as between_period=0.02",
-        ),
-        (groups["clustering"], "--component", "a variance of a mixed model, as cluster=0.04"),
-        (groups["analysis"], "--vary", "make a grid, as clusters=12,24,36"),
+    for title, flag, text in (
+        ("clustering", "--correlation", "any correlation of a marginal model, as between_period=0.02"),
+        ("clustering", "--component", "a variance of a mixed model, as cluster=0.04"),
+        ("analysis", "--vary", "make a grid, as clusters=12,24,36"),
     ):
-        group.add_argument(flag, metavar="NAME=VALUE", action="append", help=text)
-    common.add_format(parser)
-    common.add_report(parser)
-
-
-def _given(arguments: argparse.Namespace, names: dict[str, str]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+        groups[title].add_argument(flag, metavar="NAME=VALUE", action="append", help=text)
+    common.add_output(parser)
 
 
 def _pairs(flag: str, items: list[str] | None) -> dict[str, Any]:
@@ -121,12 +110,8 @@ def _check_baseline(arguments: argparse.Namespace, scenario: "crtfit.Scenario") 
         )
 
 
-def run(arguments: argparse.Namespace) -> None:
-    from crtfit._planning.grid import Grid
-    from crtfit._planning.words import scenario_facts
-
-    common.check_report(arguments)
-    options, vary = _given(arguments, _OPTIONS), _pairs("--vary", arguments.vary)
+def _vary(arguments: argparse.Namespace) -> dict[str, list[Any]]:
+    vary = _pairs("--vary", arguments.vary)
     if "design" in vary:
         raise OptionError(
             "--vary changes one input at a time, and a design has several. "
@@ -134,37 +119,47 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if {"baseline_periods", "design.baseline"} <= vary.keys():
         raise OptionError("baseline_periods and design.baseline are the same input. Vary only one of them.")
-    vary = {name: x if isinstance(x, list) else [x] for name, x in vary.items()}
-    # A varied input need not be given twice: its first value completes the scenario.
-    for name in vary.keys() & {*_DESIGN, *_SCENARIO, *_CORRELATIONS}:
-        if getattr(arguments, name) is None and vary[name]:
-            setattr(arguments, name, vary[name][0])
-    solving = bool({"power", "solve_for"} & {*options, *vary})
-    solved = options.get("solve_for", "clusters") if solving else None
-    inputs, correlations = _given(arguments, _SCENARIO), _pairs("--correlation", arguments.correlation)
-    for name, value in _given(arguments, _CORRELATIONS).items():
+    return {name: x if isinstance(x, list) else [x] for name, x in vary.items()}
+
+
+def _scenario(arguments: argparse.Namespace, solved: str | None) -> "crtfit.Scenario":
+    from crtfit._planning.natural import EFFECTS
+
+    inputs, correlations = common.given(arguments, _SCENARIO), _pairs("--correlation", arguments.correlation)
+    for name, value in common.given(arguments, _CORRELATIONS).items():
         if name in correlations:
             raise OptionError(f"{name} is given twice.")
         correlations[name] = value
-    if solved == "effect" and not any(
-        name == "effect" or name.endswith(("_ratio", "_difference")) for name in inputs
-    ):
+    if solved == "effect" and not inputs.keys() & EFFECTS:
         inputs["effect"] = 0.0
-    inputs |= {
-        "correlations": correlations or None,
-        "components": _pairs("--component", arguments.component) or None,
-    }
-    design = _design(_given(arguments, _DESIGN) | {"cohort": arguments.cohort}, solved)
+    inputs["correlations"] = correlations or None
+    inputs["components"] = _pairs("--component", arguments.component) or None
+    design = _design(common.given(arguments, _DESIGN) | {"cohort": arguments.cohort}, solved)
     scenario = crtfit.Scenario.from_dict({"formula": arguments.formula, "design": design, **inputs})
     _check_baseline(arguments, scenario)
+    return scenario
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from crtfit._formula.parse import parse
+    from crtfit._planning.grid import Grid, calculate
+    from crtfit._planning.sample_size import solved_for
+    from crtfit._planning.words import scenario_facts
+
+    common.check_report(arguments)
+    options, vary = common.given(arguments, _OPTIONS), _vary(arguments)
+    # A varied input need not be given twice: its first value completes the scenario.
+    first = {name: values[0] for name, values in vary.items() if values}
+    for name in first.keys() & {*_DESIGN, *_SCENARIO, *_CORRELATIONS}:
+        if getattr(arguments, name) is None:
+            setattr(arguments, name, first[name])
+    scenario = _scenario(arguments, solved_for(first | options))
+    if not vary:
+        common.deliver(calculate(scenario, options), arguments)
+        return
     for formula in vary.get("formula", ()):
-        crtfit.Scenario.from_dict(scenario.to_dict() | {"formula": formula})
-    if vary:
-        facts = [*scenario_facts(scenario), *((name, str(value)) for name, value in options.items())]
-        axes = {"design.baseline" if name == "baseline_periods" else name: x for name, x in vary.items()}
-        table = crtfit.power_grid(scenario, axes, **options).rename(
-            columns=dict(zip(axes, vary, strict=True))
-        )
-        common.deliver(Grid(table, facts), arguments)
-    else:
-        common.deliver((crtfit.sample_size if solving else crtfit.power)(scenario, **options), arguments)
+        parse(formula).refuse_python()
+    facts = [*scenario_facts(scenario), *((name, str(value)) for name, value in options.items())]
+    axes = {"design.baseline" if name == "baseline_periods" else name: x for name, x in vary.items()}
+    table = crtfit.power_grid(scenario, axes, **options).rename(columns=dict(zip(axes, vary, strict=True)))
+    common.deliver(Grid(table, facts), arguments)

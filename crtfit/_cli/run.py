@@ -11,8 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("spec", metavar="SPEC", help="a TOML file; paths in it are relative to it")
     parser.add_argument("--output", metavar="FILE", help="also save the result, as .json, .csv or .txt")
     parser.add_argument("--encoding", help="the spec's code page, if it is not Unicode or Western European")
-    common.add_format(parser)
-    common.add_report(parser)
+    common.add_output(parser)
     group = parser.add_argument_group("for a study")
     group.add_argument("--replicates", type=int, metavar="N", help="in place of the spec's number")
     group.add_argument("--jobs", type=int, metavar="N", help="worker processes; default: one for each core")
@@ -21,10 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from crtfit._specs.run import run as run_spec
+    from crtfit._specs.run import load
 
-    options = {name: getattr(arguments, name) for name in _PASSED}
-    inputs = [arguments.spec, *filter(None, [arguments.checkpoint])]
-    common.check_report(arguments, *inputs)
-    result = run_spec(arguments.spec, **options)
-    common.deliver(result, arguments, *inputs, *([result.data["path"]] if result.data else []))
+    job = load(arguments.spec, **common.given(arguments, _PASSED))
+    common.check_report(arguments, *job.files)
+    common.deliver(job.run(), arguments, *job.files)

@@ -113,9 +113,8 @@ def _joint(source: Source, method: Method, fit: Fit, linear: Linear) -> float:
     if method.test == "omnibus":
         return wald_test(fit, linear).p_value
     if method.test == "homogeneity":
-        return wald_test(
-            fit, Linear(linear.labels[1:], np.diff(linear.contrasts, axis=0), linear.null[1:])
-        ).p_value
+        differences = Linear(linear.labels[1:], np.diff(linear.contrasts, axis=0), linear.null[1:])
+        return wald_test(fit, differences).p_value
     scenario, wald = source.case.scenario, fit._inference.wald(linear.contrasts)
     if np.isnan(wald.std_error).any():
         raise ModelError(_NO_ERROR)

@@ -13,6 +13,7 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 from crtfit._errors import CrtfitError, OptionError
+from crtfit._extras import require
 from crtfit._planning.inputs import place
 from crtfit._registry import adopt
 from crtfit._simulation.block import run_block
@@ -109,17 +110,14 @@ def on_dask(tasks: Iterable[Task], scheduler: Any) -> Generator[tuple[int, Tally
 
 
 def _client(scheduler: Any) -> AbstractContextManager[Any]:
-    try:
-        import distributed
-    except ImportError:
-        raise OptionError('scheduler needs Dask. Install it with: pip install ".[dask]"') from None
+    distributed = require("distributed", "dask", "A study on a Dask cluster")
     if isinstance(scheduler, distributed.Client):
         return nullcontext(scheduler)
     address = getattr(scheduler, "scheduler_address", scheduler)
     if not isinstance(address, str) or not address:
         raise OptionError(f"scheduler takes an address, or a Dask client or cluster; not {scheduler!r:.80}.")
     try:
-        return distributed.Client(address, set_as_default=False)  # type: ignore[no-untyped-call]
+        return distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OptionError(
             f"Cannot reach a Dask scheduler at {address!r}: {error}. Start one with `dask scheduler`."

@@ -9,8 +9,8 @@ from crtfit._inference.marginal import integrate
 from crtfit._inference.treatment_effect import treatment_contrast
 from crtfit._planning.covariance import Covariance
 from crtfit._planning.scenario import Scenario
+from crtfit._simulation.covariates import covariate_shifts
 from crtfit._simulation.frames import Prepared
-from crtfit._simulation.layout import covariate_shifts
 from crtfit._simulation.methods import Method
 from crtfit._simulation.sampler import Sampler, effect_variance
 from crtfit._types import Array
@@ -103,11 +103,8 @@ def _effect(scenario: Scenario, method: Method, outcome: int) -> Truth:
     name = name if family.linear else f"{'conditional' if conditional else 'marginal'} {name}"
     name += ", mean over exposure times" * bool(scenario._means.times)
     stated = float(scenario._means.weights @ effects)
-    if (
-        conditional
-        and scenario._covariance.marginal
-        and (family.link == scenario.family.link or not effects.any())
-    ):
+    comparable = family.link == scenario.family.link or not effects.any()
+    if conditional and scenario._covariance.marginal and comparable:
         # A ratio of means is the same within clusters as over them, and so is no effect at all.
         return Truth(stated, name) if link == "log" or not effects.any() else Truth(np.nan, UNKNOWN)
     held = [x for x in scenario.covariates if x.name in method.analysis.spec.covariates]
@@ -135,12 +132,8 @@ def _coefficients(scenario: Scenario, method: Method, template: Prepared, outcom
         return unknown
     if frame.names != template.frame.names or not all(x.row_wise for x in frame.spec.factors):
         return unknown
-    held = {
-        x.name: trial.covariates[x.name]
-        if x.name in frame.spec.covariates
-        else np.full(trial.layout.rows, x.mean)
-        for x in scenario.covariates
-    }
+    omitted = (x for x in scenario.covariates if x.name not in frame.spec.covariates)
+    held = trial.covariates | {x.name: np.full(trial.layout.rows, x.mean) for x in omitted}
     eta, rows = sampler.predictor(trial.layout, held), frame.rows
     variance = trial.layout.spread(_variance(scenario, np.nan_to_num(scenario.design.treatment)))
     target = np.array([_on_scale(scenario, method, eta[k], variance, k) - rows.offset for k in outcomes]).T

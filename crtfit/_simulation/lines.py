@@ -27,9 +27,8 @@ def lines(source: Source) -> list[Line]:
     found = []
     for method, template in zip(source.case.methods, source.templates, strict=True):
         with place(f"analysis {method.label!r}"):
-            terms = list(
-                zip(template.linear.labels, truths(source.case.scenario, method, template), strict=True)
-            )
+            values = truths(source.case.scenario, method, template)
+            terms = list(zip(template.linear.labels, values, strict=True))
             if method.test and (len(terms) < 2 or method.term is not None):
                 raise OptionError(
                     "test compares the treatment's effects on several outcomes, and takes no term."
@@ -41,16 +40,6 @@ def lines(source: Source) -> list[Line]:
         joint = [(f"{method.test} test", Truth(np.nan, ""))] if method.test else []
         tests = [(variance.name, rule.name, x) for variance, rule in method.inferences for x in terms + joint]
         tests += [("permutation", "", terms[0])] * bool(method.permutations)
-        found += [
-            Line(
-                method.label,
-                method.analysis.estimator.name,
-                term,
-                variance,
-                rule,
-                truth.estimand,
-                truth.value,
-            )
-            for variance, rule, (term, truth) in tests
-        ]
+        about = method.label, method.analysis.estimator.name
+        found += [Line(*about, term, name, rule, x.estimand, x.value) for name, rule, (term, x) in tests]
     return found

@@ -12,8 +12,9 @@ from scipy import special
 from crtfit._errors import OptionError
 from crtfit._planning.covariance import Covariance
 from crtfit._planning.scenario import Scenario
+from crtfit._simulation.covariates import covariate_shifts
 from crtfit._simulation.field import Field, correlated, root
-from crtfit._simulation.layout import Layout, covariate_shifts
+from crtfit._simulation.layout import Layout
 from crtfit._simulation.mixture import Mixture
 from crtfit._types import Array, Mask
 

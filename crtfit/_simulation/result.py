@@ -150,10 +150,8 @@ class Study(Result):
 
 
 def _performance(table: pd.DataFrame) -> pd.DataFrame:
-    several = (table.groupby(["scenario", "analysis"])["term"].nunique() > 1).any()
-    shown = table[
-        ["scenario"] * (table["scenario"].nunique() > 1) + ["analysis"] + ["term"] * int(several)
-    ].copy()
+    several = bool(table.groupby(["scenario", "analysis"])["term"].nunique().max() > 1)
+    shown = table[["scenario"] * (table["scenario"].nunique() > 1) + ["analysis"] + ["term"] * several].copy()
     usual = table["df_rule"].isin(["clusters", ""])
     shown["variance"] = table["variance"].where(usual, table["variance"] + ", " + table["df_rule"])
     for heading, name, factor in _SHOWN:

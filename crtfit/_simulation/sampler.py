@@ -11,15 +11,9 @@ from crtfit._errors import OptionError
 from crtfit._planning.covariance import Covariance
 from crtfit._planning.scenario import Scenario
 from crtfit._simulation import marginal
+from crtfit._simulation.covariates import covariate_shifts, draw_covariates
 from crtfit._simulation.field import Field, random_effects
-from crtfit._simulation.layout import (
-    Layout,
-    covariate_shifts,
-    design_columns,
-    draw_covariates,
-    fixed_layout,
-    random_layout,
-)
+from crtfit._simulation.layout import Layout, design_columns, fixed_layout, random_layout
 from crtfit._simulation.mixture import Mixture
 from crtfit._types import Array
 
@@ -138,10 +132,8 @@ def _check_range(scenario: Scenario, covariance: Covariance) -> None:
     lower, upper = scenario.family.edges
     if np.isinf(lower) and np.isinf(upper):
         return
-    cells = scenario.cells
-    variance = effect_variance(covariance, np.nan_to_num(scenario.design.treatment))[
-        cells.cluster, cells.period
-    ]
+    cells, dose = scenario.cells, np.nan_to_num(scenario.design.treatment)
+    variance = effect_variance(covariance, dose)[cells.cluster, cells.period]
     variance = variance + sum((x.effect[0] * x.sd) ** 2 for x in scenario.covariates if not x.binary)
     shifts, weights = covariate_shifts(x for x in scenario.covariates if x.binary)
     eta, deviation = cells.eta + shifts, np.sqrt(variance.clip(1e-200))[:, None]

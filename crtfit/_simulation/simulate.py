@@ -81,9 +81,7 @@ def read_generator(given: Any, options: Mapping[str, Any]) -> Custom | None:
         raise OptionError(f"The generator {given.name!r} must take (scenario, rng, **options).") from None
     rest = [p for p in signature.parameters.values() if p.name not in taken and p.kind != p.VAR_POSITIONAL]
     known = {p.name: p.default is p.empty for p in rest if p.kind != p.VAR_KEYWORD}
-    check_keys(
-        f"generator {given.name!r}",
-        options,
-        dict.fromkeys(options if len(known) < len(rest) else (), False) | known,
-    )
+    if any(p.kind == p.VAR_KEYWORD for p in rest):
+        known = dict.fromkeys(options, False) | known
+    check_keys(f"generator {given.name!r}", options, known)
     return Custom(given, dict(options))

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from crtfit._errors import OptionError, check_count, check_number, warn
 from crtfit._io.write import check_output
-from crtfit._planning.inputs import place
+from crtfit._planning.inputs import check_flag, place
 from crtfit._registry import registered
 from crtfit._simulation import engines
 from crtfit._simulation.block import run_block
@@ -77,18 +77,13 @@ def study(
         CrtfitError: For a mistake in any scenario or analysis, before the replicates start.
     """
     replicates, seed = check_count("replicates", replicates), check_count("seed", seed, 0)
-    alpha = check_number("alpha", alpha, 0, 1)
-    jobs = _check_running(replicates, jobs, scheduler, checkpoint, keep_replicates, progress)
+    alpha, keep = check_number("alpha", alpha, 0, 1), check_flag("keep_replicates", keep_replicates)
+    jobs = _check_running(replicates, jobs, scheduler, checkpoint, progress)
     cases = read_cases(scenarios, analyses, generator)
     plans = [_plan(case, seed) for case in cases]
     tallies, store = [Tally.empty(len(plan.lines)) for plan in plans], None
     if checkpoint is not None:
-        settings = {
-            "replicates": replicates,
-            "seed": seed,
-            "alpha": alpha,
-            "keep_replicates": keep_replicates,
-        }
+        settings = {"replicates": replicates, "seed": seed, "alpha": alpha, "keep_replicates": keep}
         store = Checkpoint(check_output(checkpoint), fingerprint(cases, settings))
         tallies = store.load() or tallies
         store.save(tallies)
@@ -100,7 +95,7 @@ def study(
             truth = np.array([line.truth for line in plan.lines])
             for start in range(first, replicates, plan.block):
                 numbers = range(start, min(start + plan.block, replicates))
-                yield engines.Task(run, plugins, case, numbers, seed, truth, alpha, keep_replicates)
+                yield engines.Task(run, plugins, case, numbers, seed, truth, alpha, keep)
 
     if jobs is None:
         seconds = sum(plan.seconds * (replicates - first) for plan, first in zip(plans, done, strict=True))
@@ -139,10 +134,9 @@ def _plan(case: Case, seed: int) -> _Plan:
         if taken := [name for name in case.values if name in COLUMNS]:
             raise OptionError(f"values cannot have the name {taken[0]!r}, which is a column of the results.")
         source = Source.of(case, seed)
+        brief = [attrs.evolve(x, permutations=min(x.permutations, 2)) for x in case.methods]
         found, start = lines(source), time.perf_counter()
-        run_block(
-            source, range(1), [attrs.evolve(x, permutations=min(x.permutations, 2)) for x in case.methods]
-        )
+        run_block(source, range(1), brief)
     refits = sum(method.permutations for method in case.methods)
     frames = [x.frame for x in source.templates]
     numbers = max(x.sample.y.size for x in frames) + 4 * sum(x.x.size for x in frames)
@@ -151,14 +145,13 @@ def _plan(case: Case, seed: int) -> _Plan:
 
 
 def _check_running(
-    replicates: int, jobs: object, scheduler: object, checkpoint: object, keep: object, progress: object
+    replicates: int, jobs: object, scheduler: object, checkpoint: object, progress: object
 ) -> int | None:
     """Check the options that say how to run, and return the number of workers if it is given."""
     if replicates > MOST_REPLICATES:
         raise OptionError(f"replicates may be at most {MOST_REPLICATES:,}, not {replicates:,}.")
-    for name, value in (("keep_replicates", keep), ("progress", False if progress is None else progress)):
-        if not isinstance(value, bool):
-            raise OptionError(f"{name} must be True or False, not {value!r}.")
+    if progress is not None:
+        check_flag("progress", progress)
     if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and Path(checkpoint).name):
         raise OptionError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
     if jobs is not None and scheduler is not None:

@@ -18,32 +18,16 @@ from crtfit._results.estimates import Table
 from crtfit._results.fit import Fit
 from crtfit._results.fit_summary import context
 from crtfit._specs.record import Work
-from crtfit._specs.section import (
-    ANY,
-    FLAG,
-    NUMBER,
-    TABLE,
-    TABLES,
-    TEXT,
-    TEXTS,
-    WHOLE,
-    Section,
-    Type,
-    list_of,
-)
+from crtfit._specs.section import ANY, FLAG, NUMBER, TABLE, TABLES, TEXT, TEXTS, WHOLE, Section, Type, list_of
 
 KEYS = {"data": TEXT | TABLE, "model": TABLE, "report": TABLES}
 REQUIRED = ("data", "model")
 
-#: A variance's name, or a pair of its name and its df.
-VARIANCES = TEXT | list_of(
-    "names or [name, df] pairs",
-    TEXT
-    | Type(
-        "a pair",
-        lambda x: type(x) is list and len(x) == 2 and TEXT.holds(x[0]) and (TEXT | NUMBER).holds(x[1]),
-    ),
+_PAIR = Type(
+    "a pair", lambda x: type(x) is list and len(x) == 2 and TEXT.holds(x[0]) and (TEXT | NUMBER).holds(x[1])
 )
+#: A variance's name, or a pair of its name and its df.
+VARIANCES = TEXT | list_of("names or [name, df] pairs", TEXT | _PAIR)
 _DATA = dict.fromkeys(("path", "encoding", "separator", "decimal"), TEXT)
 _DATA |= {"sheet": TEXT | WHOLE, "dayfirst": FLAG}
 _COLUMNS = ("trials", "exposure", "treatment")
@@ -138,6 +122,7 @@ def _report(section: Section, analysis: Analysis, given: dict[str, Any]) -> _Rep
     inference = {} if kind in _NO_VARIANCE else {name: MODEL[name] for name in ("variance", "df")}
     options = section.check({"kind": TEXT, "title": TEXT} | types | inference, *required)
     del options["kind"]
+    _refuse_unused(section, kind, options)
     columns = [options["strata"]] if "strata" in options else []
     if kind == "lr_test":
         columns += _choose(section, section, given).spec.columns
@@ -153,6 +138,22 @@ def _report(section: Section, analysis: Analysis, given: dict[str, Any]) -> _Rep
             other.refuse_python()
             columns += other.columns
     return _Report(section, kind, options.pop("title", kind), options, tuple(columns))
+
+
+def _refuse_unused(section: Section, kind: str, options: dict[str, Any]) -> None:
+    """Refuse a key that would change nothing in this report."""
+    if kind in ("influence", "permutation_test") and "df" in options:
+        raise section.error(f"df has no part in {kind}. Leave it out.", "df")
+    if kind != "permutation_test":
+        return
+    if "alpha" in options and not options.get("interval"):
+        raise section.error(
+            "alpha is the level of the interval. Add interval = true, or leave it out.", "alpha"
+        )
+    if "variance" in options and options.get("statistic", "estimate").casefold() == "estimate":
+        raise section.error(
+            'variance serves only statistic = "studentised". Add that, or leave it out.', "variance"
+        )
 
 
 def _carry_out(report: _Report, fit: Fit, data: pd.DataFrame, given: dict[str, Any], seed: int) -> Result:

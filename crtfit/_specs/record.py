@@ -22,8 +22,8 @@ class Work(NamedTuple):
     #: None where nothing is random.
     seed: int | None = None
     data: Path | None = None
-    #: Other files that the work uses, which no output may replace.
-    files: Sequence[Path] = ()
+    #: The spec's own, and the caller's in its place.
+    checkpoints: Sequence[Path] = ()
 
 
 def versions() -> dict[str, str]:
@@ -44,10 +44,10 @@ class Run(Result):
     results: dict[str, Result]
     seed: int | None
     #: The data file's `path` and `sha256`; None where the spec reads none.
-    data: dict[str, str] | None
+    _data: dict[str, str] | None
     #: What the caller put in place of the spec's own values, where that changes the numbers.
-    overrides: dict[str, Any]
-    versions: dict[str, str]
+    _overrides: dict[str, Any]
+    _versions: dict[str, str]
 
     @property
     def result(self) -> Any:
@@ -77,13 +77,13 @@ class Run(Result):
         document = self._document
         facts = [("Title", document.values["title"])] if document.values.get("title") else []
         facts.append(("Spec", f"{document.name} (SHA-256 {document.sha256})"))
-        if self.data:
-            facts.append(("Data file", f"{self.data['path']} (SHA-256 {self.data['sha256']})"))
+        if self._data:
+            facts.append(("Data file", f"{self._data['path']} (SHA-256 {self._data['sha256']})"))
         if self.seed is not None:
             facts.append(("Seed", str(self.seed)))
-        if self.overrides:
-            facts.append(("Overridden", ", ".join(f"{key} = {x}" for key, x in self.overrides.items())))
-        facts.append(("Versions", ", ".join(f"{name} {x}" for name, x in self.versions.items())))
+        if self._overrides:
+            facts.append(("Overridden", ", ".join(f"{key} = {x}" for key, x in self._overrides.items())))
+        facts.append(("Versions", ", ".join(f"{name} {x}" for name, x in self._versions.items())))
         return Summary("Record", facts, notes=list(document.notes))
 
     def _parts(self) -> list[Summary]:
@@ -119,10 +119,10 @@ class Run(Result):
         document = self._document
         return {
             "spec": {"path": document.name, "sha256": document.sha256, "text": document.text},
-            "overrides": self.overrides,
+            "overrides": self._overrides,
             "seed": self.seed,
-            "data": self.data,
-            "versions": self.versions,
+            "data": self._data,
+            "versions": self._versions,
             "notes": document.notes,
             "results": [{"title": title} | x.to_dict() for title, x in self.results.items()],
         }

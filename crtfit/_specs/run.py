@@ -2,14 +2,17 @@
 
 import hashlib
 import os
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import attrs
+
 from crtfit._errors import OptionError, check_count, listing
 from crtfit._io.text import read_bytes
-from crtfit._io.write import check_output, write_text
+from crtfit._io.write import AnyPath, check_output, write_text
 from crtfit._specs import analysis, power, study
-from crtfit._specs.document import read_document
+from crtfit._specs.document import Document, read_document
 from crtfit._specs.record import Run, Work, versions
 from crtfit._specs.section import TEXT, WHOLE, Section
 
@@ -46,30 +49,43 @@ def run(
         the spec, the seed, a hash of the data and the versions.
     """
     engine = {"replicates": replicates, "jobs": jobs, "scheduler": scheduler, "checkpoint": checkpoint}
-    spec, work = load(path, encoding, **{name: x for name, x in engine.items() if x is not None})
-    inputs = [Path(path), *filter(None, [work.data]), *work.files]
-    if output is not None:
-        _check_target(output, inputs)
-    elif "output" in spec.values:
-        output = spec.path("output")
-        with spec.placing("output"):
-            _check_target(output, inputs)
-    data = None
-    if work.data is not None:
-        data = {
-            "path": os.path.normpath(work.data),
-            "sha256": hashlib.sha256(read_bytes(work.data)).hexdigest(),
-        }
-    overrides = {} if replicates is None else {"replicates": replicates}
-    result = Run(spec.document, work.do(), work.seed, data, overrides, versions())
-    if output is not None:
-        text = _WRITERS[Path(output).suffix.lower()](result)
-        write_text(output, text.rstrip("\n") + "\n", inputs=inputs)
-    return result
+    return load(path, output, encoding, **engine).run()
 
 
-def load(path: str | os.PathLike[str], encoding: str | None = None, **engine: Any) -> tuple[Section, Work]:
-    """Read a spec and make every check that needs no fitting."""
+@attrs.frozen(eq=False)
+class Job:
+    """A spec that has passed every check that needs no fitting."""
+
+    document: Document
+    work: Work
+    output: AnyPath | None
+    overrides: dict[str, Any]
+
+    @property
+    def inputs(self) -> list[AnyPath]:
+        """The files that it reads: the spec, and any data and checkpoints."""
+        return [self.document.name, *filter(None, [self.work.data]), *self.work.checkpoints]
+
+    @property
+    def files(self) -> list[AnyPath]:
+        """Those and its output. Whatever else is written must replace none of them."""
+        return [*self.inputs, *filter(None, [self.output])]
+
+    def run(self) -> Run:
+        work, data = self.work, None
+        if work.data is not None:
+            digest = hashlib.sha256(read_bytes(work.data)).hexdigest()
+            data = {"path": os.path.normpath(work.data), "sha256": digest}
+        result = Run(self.document, work.do(), work.seed, data, self.overrides, versions())
+        if self.output is not None:
+            text = _WRITERS[Path(self.output).suffix.lower()](result)
+            write_text(self.output, text.rstrip("\n") + "\n", inputs=self.inputs)
+        return result
+
+
+def load(path: AnyPath, output: AnyPath | None = None, encoding: str | None = None, **engine: Any) -> Job:
+    """Read and check a spec, with the options of `run`."""
+    engine = {name: x for name, x in engine.items() if x is not None}
     document = read_document(path, encoding)
     spec = Section(document, (), document.values)
     # The version comes first: a later format may have keys that this one does not know.
@@ -90,10 +106,17 @@ def load(path: str | os.PathLike[str], encoding: str | None = None, **engine: An
     with spec.placing("seed"):
         # The defaults are those of the functions, so that a spec and the same call in Python agree.
         seed = check_count("seed", spec.values.get("seed", 1 if kind == "study" else 0), 0)
-    return spec, _KINDS[kind].prepare(spec, seed, **engine)
+    work = _KINDS[kind].prepare(spec, seed, **engine)
+    own = output is None and "output" in spec.values
+    overrides = {name: x for name, x in engine.items() if name == "replicates"}
+    job = Job(document, work, spec.path("output") if own else output, overrides)
+    if job.output is not None:
+        with spec.placing("output") if own else nullcontext():
+            _check_target(job.output, job.inputs)
+    return job
 
 
-def _check_target(output: str | os.PathLike[str], inputs: list[Path]) -> None:
+def _check_target(output: AnyPath, inputs: list[AnyPath]) -> None:
     if not isinstance(output, str | os.PathLike):
         raise OptionError(f"output must be the path of a file, not {output!r:.80}.")
     check_output(output, inputs=inputs)

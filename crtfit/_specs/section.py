@@ -38,6 +38,7 @@ NUMBER = Type("a number", lambda x: type(x) in (int, float))
 TABLE = Type("a table", lambda x: type(x) is dict)
 NUMBERS = NUMBER | list_of("numbers", NUMBER | list_of("numbers", NUMBER))
 TEXTS = TEXT | list_of("texts", TEXT)
+TABLES = TABLE | list_of("tables", TABLE)
 #: For a value that the function which takes it will check.
 ANY = Type("anything", lambda x: True)
 #: TOML gives a key to the table above it, so one of these that is added at the end of a file goes astray.
@@ -103,10 +104,10 @@ class Section:
             raise self.error(f"The home folder in {text!r:.80} does not exist.", key) from None
         return next(filter(os.path.exists, paths), paths[0])
 
-    def formula(self, key: str = "formula") -> ModelSpec:
+    def formula(self) -> ModelSpec:
         """A formula that runs no Python."""
-        with self.placing(key):
-            spec = parse(self.values[key])
+        with self.placing("formula"):
+            spec = parse(self.values["formula"])
             spec.refuse_python()
         return spec
 
@@ -126,9 +127,6 @@ class Section:
             raise type(error)(f"{place}{f', at {case}' if case else ''}: {message}") from None
 
 
-TABLES = TABLE | list_of("tables", TABLE)
-
-
 def _find(values: dict[str, Any], name: str) -> Keys | None:
     """The key of this name, or that has this value, if just one does."""
     found: list[Keys] = []
@@ -141,10 +139,6 @@ def _find(values: dict[str, Any], name: str) -> Keys | None:
 
 
 def _shown(value: Any) -> str:
-    return (
-        "a table"
-        if isinstance(value, dict)
-        else str(value).lower()
-        if FLAG.holds(value)
-        else f"{value!r:.80}"
-    )
+    if TABLE.holds(value):
+        return "a table"
+    return str(value).lower() if FLAG.holds(value) else f"{value!r:.80}"

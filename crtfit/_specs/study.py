@@ -31,10 +31,10 @@ def prepare(spec: Section, seed: int, **engine: Any) -> Work:
     with spec.placing():
         check_count("replicates", options.get("replicates", 1))
         check_number("alpha", options.get("alpha", 0.05), 0, 1)
-    if "checkpoint" in spec.values and "checkpoint" not in engine:
-        options["checkpoint"] = spec.path("checkpoint")
+    own = [spec.path("checkpoint")] if "checkpoint" in spec.values else []
+    if own and "checkpoint" not in engine:
         with spec.placing("checkpoint"):
-            check_output(options["checkpoint"], inputs=[spec.document.name])
+            options["checkpoint"] = check_output(own[0], inputs=[spec.document.name])
     elif isinstance(engine.get("checkpoint"), str | os.PathLike):
         engine["checkpoint"] = check_output(engine["checkpoint"], inputs=[spec.document.name])
     options |= engine
@@ -66,4 +66,4 @@ def prepare(spec: Section, seed: int, **engine: Any) -> Work:
             return {"study": study(scenarios, analyses, seed=seed, **options)}
 
     saved = options.get("checkpoint")
-    return Work(do, seed, files=[saved] if isinstance(saved, Path) else [])
+    return Work(do, seed, checkpoints=[*own, saved] if isinstance(saved, Path) else own)

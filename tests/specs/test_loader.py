@@ -15,6 +15,7 @@ from crtfit._specs.run import load
 from tests.support.shared import ROOT
 
 MODEL = 'data = "stepped_wedge.csv"\n[model]\nformula = "y ~ period + trt | nex(cluster, period)"\n'
+PERMUTED = MODEL + '[[report]]\nkind = "permutation_test"\n'
 SCENARIO = """[scenario]
 formula = "y ~ period + trt | exch(cluster, period)"
 effect = 0.3
@@ -53,6 +54,10 @@ PYTHON = "y ~ period + trt + I(open('ran', 'w').write('x')) | exch(cluster, peri
         ("analysis", MODEL + '[[report]]\nkind = "icc"\n' * 2, r"line 8 \(report\[2\]\): .*own title"),
         ("analysis", MODEL + '[[report]]\nkind = "contrast"', r"line 6 \(report\[1\]\): .*needs hypothesis"),
         ("analysis", MODEL + '[[report]]\nkind = "icc"\nalpha = 5', r"line 8 \(report\[1\].alpha\)"),
+        ("analysis", PERMUTED + "alpha = 0.1", r"line 8 \(report\[1\].alpha\): .*interval = true"),
+        ("analysis", PERMUTED + 'variance = "CR2"', r"line 8 \(report\[1\].variance\): .*studentised"),
+        ("analysis", PERMUTED + "df = 5", r"line 8 \(report\[1\].df\): .*no part"),
+        ("analysis", MODEL + '[[report]]\nkind = "influence"\ndf = 5', "no part in influence"),
         ("power", SCENARIO.replace("effect", "efect"), r"line 5 \(scenario.efect\): .*mean 'effect'"),
         ("power", SCENARIO.replace("size", "sise"), r"line 14 \(scenario.design.sise\): .*mean 'size'"),
         ("power", SCENARIO.replace("= 10", '= "10"'), r"line 14 \(scenario.design.size\): .*a number"),
@@ -180,7 +185,7 @@ def loads_or_refuses(folder, content):
     (path := folder.getbasetemp() / "fuzzed.toml").write_bytes(content)
     with contextlib.suppress(crtfit.CrtfitError), warnings.catch_warnings():
         warnings.simplefilter("ignore", crtfit.CrtfitWarning)
-        assert callable(load(path)[1].do)
+        assert callable(load(path).work.do)
 
 
 @pytest.mark.parametrize("kind", ["analysis", "power", "study"])

@@ -68,6 +68,30 @@ def test_a_report_is_written_and_spares_the_data(write, tmp_path, capsys):
     assert data.read_bytes() == before
 
 
+@pytest.mark.parametrize(
+    ("top", "flags"),
+    [
+        ('checkpoint = "a.html"', "--report a.html"),
+        ('checkpoint = "a.html"', "--checkpoint b --report a.html"),
+        ('checkpoint = "a.json"', "--checkpoint b --output a.json"),
+        ('checkpoint = "a.json"\noutput = "a.json"', ""),
+        ('output = "a.json"', "--checkpoint a.json"),
+        ('output = "a.json"', "--report link.html"),
+        ("", "--output a.json --report link.html"),
+        ("", "--checkpoint a.html --report a.html"),
+    ],
+)
+def test_no_output_replaces_another_file_of_the_run(write, tmp_path, monkeypatch, capsys, top, flags):
+    pytest.importorskip("matplotlib")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "link.html").symlink_to("a.json")
+    spec = write("study", f"{top}\nreplicates = 2\n{SCENARIO}[[analysis]]")
+    before = set(tmp_path.iterdir())
+    assert main(["run", str(spec), *flags.split()]) == 2
+    assert "would overwrite" in capsys.readouterr().err
+    assert set(tmp_path.iterdir()) == before
+
+
 def test_a_study_runs_on_a_scheduler(write, tmp_path, capsys):
     distributed = pytest.importorskip("distributed")
     gaussian = SCENARIO.replace('family = "binomial"\nprevalence = 0.02', "components.residual = 1")

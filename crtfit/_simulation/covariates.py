@@ -1,0 +1,43 @@
+"""A scenario's covariates: draw them for N rows, or integrate over them."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from crtfit._planning.natural import Covariate
+from crtfit._planning.scenario import Scenario
+from crtfit._simulation.layout import Layout
+from crtfit._types import Array, Codes
+
+
+def draw_covariates(scenario: Scenario, layout: Layout, rng: np.random.Generator) -> dict[str, Any]:
+    """Each covariate (N,). A person in a cohort keeps theirs."""
+    columns = {}
+    for x in scenario.covariates:
+        owner: Codes = np.arange(layout.rows)
+        if x.level == "cluster" or layout.design.cohort:
+            owner = layout.cluster if x.level == "cluster" else layout.unit
+        count = int(owner.max()) + 1
+        values = rng.binomial(1, x.mean, count) if x.binary else rng.normal(x.mean, x.sd, count)
+        columns[x.name] = values[owner]
+    return columns
+
+
+def covariate_shifts(covariates: Iterable[Covariate], outcome: int = 0) -> tuple[Array, Array]:
+    """Nodes and weights (n,) for the distribution of what some covariates add to η."""
+    acting = [(x, x.effect[outcome]) for x in covariates if x.effect[outcome]]
+    variance = sum((effect * x.sd) ** 2 for x, effect in acting if not x.binary)
+    nodes: Array
+    weights: Array
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15 if variance else 1)
+    nodes, weights = nodes * variance**0.5, weights / weights.sum()
+    for x, effect in (pair for pair in acting if pair[0].binary):
+        nodes = np.add.outer(nodes, [-effect * x.mean, effect * (1 - x.mean)]).ravel()
+        weights = np.outer(weights, [1 - x.mean, x.mean]).ravel()
+        if len(nodes) > 256:
+            # Near nodes merge at their mean, or each binary covariate would double the work.
+            _, near = np.unique(np.round(nodes * 200 / np.ptp(nodes)), return_inverse=True)
+            total = 1.0 * np.bincount(near, weights)
+            nodes, weights = np.bincount(near, weights * nodes) / total, total
+    return nodes, weights

@@ -11,7 +11,7 @@ from crtfit._types import Array, Codes
 
 #: Beyond it the cluster algebra would lose its digits.
 LARGEST_SIZE = 10**9
-LARGEST_CV = 5.0
+_LARGEST_CV = 5.0
 
 
 class Cells(NamedTuple):
@@ -93,9 +93,9 @@ def check_sampling(
     size: Array, size_cv: object, cohort: object, subclusters: object
 ) -> tuple[float, bool, int | None]:
     cv = check_number("size_cv", size_cv)
-    if not 0 <= cv <= LARGEST_CV:
+    if not 0 <= cv <= _LARGEST_CV:
         raise OptionError(
-            f"size_cv, the sizes' SD over their mean, must lie from 0 to {LARGEST_CV:g}, not {cv:g}."
+            f"size_cv, the sizes' SD over their mean, must lie from 0 to {_LARGEST_CV:g}, not {cv:g}."
         )
     cohort = check_flag("cohort", cohort)
     count = None if subclusters is None else check_count("subclusters", subclusters, 2)

@@ -20,7 +20,7 @@ from crtfit._planning.words import design_words
 from crtfit._results.base import Result
 from crtfit._results.summary import WARNING, Summary
 
-MOST_POINTS = 100_000
+_MOST_POINTS = 100_000
 
 
 def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options: Any) -> pd.DataFrame:
@@ -44,8 +44,8 @@ def power_grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], **options:
             raise OptionError(f"In a grid, {name} needs a list of one or more values, not {values!r:.80}.")
         if name in options:
             raise OptionError(f"{name} is both fixed and varied. Give it once.")
-    if (points := math.prod(map(len, axes.values()))) > MOST_POINTS:
-        raise OptionError(f"This grid has {points:,} points; the limit is {MOST_POINTS:,}.")
+    if (points := math.prod(map(len, axes.values()))) > _MOST_POINTS:
+        raise OptionError(f"This grid has {points:,} points; the limit is {_MOST_POINTS:,}.")
     inputs = [name for name in axes if name not in OPTIONS]
     rows: list[dict[str, Any]] = []
     notes: list[str] = []

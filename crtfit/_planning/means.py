@@ -102,8 +102,9 @@ def _without(spec: ModelSpec, covariates: Collection[str]) -> ModelSpec:
         raise spec.locate("offset").error(
             "A scenario has no offset. Give rate= as events per person in a period."
         )
+    roles = spec.cluster, spec.period, spec.nested, spec.slope, spec.exposure_time
     for name in covariates:
-        if name not in spec.covariates or name in (spec.period, spec.slope, spec.exposure_time):
+        if name not in spec.covariates or name in roles:
             raise OptionError(
                 f"covariates= describes further columns of the mean model, and {name!r} is not one."
             )
@@ -132,8 +133,9 @@ def _roles(spec: ModelSpec) -> tuple[str, str | None]:
     rest, period = [name for name in spec.covariates if name != spec.period], spec.period
     if period is None and len(rest) > 1 and (period := next(filter(named_like_time, rest), None)):
         rest.remove(period)
-    if spec.cluster in rest:
-        raise spec.mean_span.find(spec.cluster).error("A scenario cannot have fixed effects for clusters.")
+    for name, units in ((spec.cluster, "clusters"), (spec.nested, "nested units")):
+        if name is not None and name in rest:
+            raise spec.mean_span.find(name).error(f"A scenario cannot have fixed effects for {units}.")
     if rest in ([], ["period"], ["time"]):
         raise spec.mean_span.error("The mean model needs the treatment, as in: y ~ period + trt.")
     if len(rest) > 1:

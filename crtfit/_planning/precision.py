@@ -44,7 +44,7 @@ def batches(scenario: Scenario, stacked: int, clusters: int) -> Iterator[slice]:
 
 
 @lru_cache(maxsize=64)
-def gamma_nodes(cv: float) -> tuple[Array, Array]:
+def _gamma_nodes(cv: float) -> tuple[Array, Array]:
     """Multiples of the mean size, and their weights: the trapezoidal rule in log size.
 
     Gauss–Laguerre converges slowly here, since the information has a pole just left of zero.
@@ -64,7 +64,7 @@ def precision(
 ) -> Precision:
     """Under `scale` times the effect, with each cluster's information averaged over gamma sizes."""
     kinds, tested = scenario.design._kinds, scenario._means.tested
-    multiples, weights = gamma_nodes(cv)
+    multiples, weights = _gamma_nodes(cv)
     pieces = np.empty((2, len(kinds.clusters), len(tested), len(tested)))
     for at in batches(scenario, len(kinds.clusters), len(weights)):
         size = np.multiply.outer(multiples, kinds.size[at])

@@ -123,8 +123,12 @@ def _read(label: object, given: dict[str, Any], scenario: Scenario) -> Method:
 
 def _inferences(analysis: Analysis, given: Mapping[str, Any]) -> tuple[tuple[Variance, DfRule], ...]:
     listed = given.get(only_one(given, ("variance", "variances")) or "variances")
-    found = []
-    for _, entry in labelled("variance", listed, False):
+    entries, found = [entry for _, entry in labelled("variance", listed, False)], []
+    if "df" in given and all(isinstance(entry, list | tuple) for entry in entries):
+        raise OptionError(
+            "df= is for the variances that have none of their own, and here all do. Leave it out."
+        )
+    for entry in entries:
         pair = entry if isinstance(entry, list | tuple) else (entry, given.get("df"))
         if len(pair) != 2:
             raise OptionError(

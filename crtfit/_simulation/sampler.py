@@ -17,7 +17,7 @@ from crtfit._simulation.layout import Layout, design_columns, fixed_layout, rand
 from crtfit._simulation.mixture import Mixture
 from crtfit._types import Array
 
-MOST_ROWS = 100_000_000
+_MOST_ROWS = 100_000_000
 #: The share of rows whose mean may leave its range, under a link that lets it, and be held at the edge.
 _CLIPPED = 1e-3
 
@@ -51,9 +51,9 @@ class Sampler:
                 raise scenario.spec.locate(outcome.text).error(
                     f"To simulate it, the outcome must be a column's name, not {outcome.text}."
                 )
-        if design.size.sum() > MOST_ROWS:
+        if design.size.sum() > _MOST_ROWS:
             raise OptionError(
-                f"This trial has {design.size.sum():,.0f} rows; at most {MOST_ROWS:,} can be simulated."
+                f"This trial has {design.size.sum():,.0f} rows; at most {_MOST_ROWS:,} can be simulated."
             )
         layout = None if design.size_cv else fixed_layout(design)
         eta = np.moveaxis(scenario._eta()[design._kinds.sequence_of], -1, 0).copy()

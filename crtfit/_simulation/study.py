@@ -28,7 +28,7 @@ from crtfit._simulation.lines import Line, lines
 from crtfit._simulation.result import COLUMNS, Study
 from crtfit._simulation.tally import Tally
 
-MOST_REPLICATES = 100_000_000
+_MOST_REPLICATES = 100_000_000
 #: A block holds at most this many replicates, numbers in their frames, and refits for permutation tests.
 _REPLICATES, _NUMBERS, _REFITS = 100, 5_000_000, 2_000
 #: Seconds of work for which starting workers would not pay.
@@ -148,8 +148,8 @@ def _check_running(
     replicates: int, jobs: object, scheduler: object, checkpoint: object, progress: object
 ) -> int | None:
     """Check the options that say how to run, and return the number of workers if it is given."""
-    if replicates > MOST_REPLICATES:
-        raise OptionError(f"replicates may be at most {MOST_REPLICATES:,}, not {replicates:,}.")
+    if replicates > _MOST_REPLICATES:
+        raise OptionError(f"replicates may be at most {_MOST_REPLICATES:,}, not {replicates:,}.")
     if progress is not None:
         check_flag("progress", progress)
     if checkpoint is not None and not (isinstance(checkpoint, str | os.PathLike) and Path(checkpoint).name):

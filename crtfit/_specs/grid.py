@@ -10,7 +10,7 @@ from crtfit._planning.scenario import Scenario
 from crtfit._specs.section import FLAG, NUMBER, NUMBERS, TABLE, TEXT, Section, Type
 
 #: Every case is built and checked before any work starts, so the limit is lower than that of `power_grid`.
-MOST_CASES = 10_000
+_MOST_CASES = 10_000
 _SCENARIO = dict.fromkeys(arguments(Scenario), NUMBERS) | dict.fromkeys(("formula", "family", "link"), TEXT)
 _SCENARIO |= dict.fromkeys(("design", "components", "correlations", "covariates"), TABLE)
 _SCENARIO["dispersion"] = NUMBER
@@ -52,8 +52,8 @@ def read_cases(spec: Section, options: Mapping[str, Type], fixed: Mapping[str, A
             bare = key if key.rpartition(".")[2] in _SCENARIO else key.rpartition(".")[2]
             if owners.setdefault(bare, name) != name:
                 raise grid.error(f"The axes {owners[bare]} and {name} both set {key}. Set it in one.", name)
-    if (count := math.prod(map(len, axes.values()))) > MOST_CASES:
-        raise grid.error(f"This grid has {count:,} cases; the limit is {MOST_CASES:,}. Vary fewer inputs.")
+    if (count := math.prod(map(len, axes.values()))) > _MOST_CASES:
+        raise grid.error(f"This grid has {count:,} cases; the limit is {_MOST_CASES:,}. Vary fewer inputs.")
     cases = []
     for point in itertools.product(*axes.values()):
         labels = {name: label for name, (label, _) in zip(axes, point, strict=True)}

@@ -17,7 +17,7 @@ from crtfit._specs.record import Run, Work, versions
 from crtfit._specs.section import TEXT, WHOLE, Section
 
 #: The version of the spec format. A file states its own as `format_version`.
-SPEC_VERSION = 1
+_SPEC_VERSION = 1
 _KINDS = {"analysis": analysis, "power": power, "study": study}
 _COMMON = {"format_version": WHOLE, "kind": TEXT, "title": TEXT, "seed": WHOLE, "output": TEXT}
 _WRITERS = {".json": Run.to_json, ".csv": Run.to_csv, ".txt": Run.__repr__}
@@ -89,16 +89,16 @@ def load(path: AnyPath, output: AnyPath | None = None, encoding: str | None = No
     document = read_document(path, encoding)
     spec = Section(document, (), document.values)
     # The version comes first: a later format may have keys that this one does not know.
-    if WHOLE.holds(found := spec.values.get("format_version", SPEC_VERSION)) and found != SPEC_VERSION:
+    if WHOLE.holds(found := spec.values.get("format_version", _SPEC_VERSION)) and found != _SPEC_VERSION:
         raise spec.error(
-            f"This crtfit reads specs of format_version {SPEC_VERSION}, not {found}."
-            + " Upgrade crtfit." * (found > SPEC_VERSION),
+            f"This crtfit reads specs of format_version {_SPEC_VERSION}, not {found}."
+            + " Upgrade crtfit." * (found > _SPEC_VERSION),
             "format_version",
         )
     kind = spec.choice("kind", _KINDS)
     spec.check(_COMMON | _KINDS[kind].KEYS, *_KINDS[kind].REQUIRED)
     if "format_version" not in spec.values:
-        raise spec.error(f"A spec states its format. Begin it with format_version = {SPEC_VERSION}.")
+        raise spec.error(f"A spec states its format. Begin it with format_version = {_SPEC_VERSION}.")
     if engine and kind != "study":
         raise OptionError(
             f"Only a study takes {listing(engine)}, and {document.name} is of the kind {kind!r}."

@@ -239,6 +239,13 @@ def test_a_pilots_trend_is_pooled_when_the_periods_change():
         ({"formula": "y ~ trt | nex(cluster, period)", "baseline": [0, 1, 2, 3]}, "biased"),
         ({"formula": "y ~ period + trt | exch(cluster)"}, "factor or a straight line"),
         ({"formula": NEX.replace("trt", "trt + age")}, "covariates="),
+        ({"formula": NEX.replace("trt", "trt + cluster"), "covariates": {"cluster": {}}}, "is not one"),
+        (COHORT | {"formula": f"{NEX} + nested(trt)"}, "fixed effects for nested units"),
+        (
+            COHORT
+            | {"formula": COHORT["formula"].replace("trt", "trt + person"), "covariates": {"person": {}}},
+            "is not one",
+        ),
         ({"formula": NEX.replace("trt", "trt + I(period):trt")}, "one treatment effect"),
         ({"formula": NEX + " + slope(trt)"}, "components="),
         ({"formula": COHORT["formula"]}, "cohort=True"),

@@ -246,6 +246,7 @@ def test_labels_and_values_reach_every_form_of_output():
         ({"analyses": {"variances": ["CR9"]}}, "Unknown variance"),
         ({"analyses": {"variances": ["CR3", "MD"]}}, "listed twice"),
         ({"analyses": {"variances": [["CR3", 1, 2]]}}, "a name and its df"),
+        ({"analyses": {"variances": [["CR3", 7]], "df": 5}}, "here all do"),
         ({"analyses": {"term": "tr"}}, "Did you mean 'trt'"),
         ({"analyses": {"truth": [1, 2]}}, "2 values for 1 term"),
         ({"analyses": {"test": "omnibus"}}, "several outcomes"),

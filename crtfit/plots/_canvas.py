@@ -1,5 +1,6 @@
 """What the plots share: the Axes, colours, and users' text kept as text."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -41,14 +42,18 @@ def plain(value: object) -> str:
 
 
 def text(value: object, most: int = 60) -> str:
-    """A label on one line, in which a dollar sign starts no mathematics.
-
-    A long one loses its middle, since labels that start alike differ at their ends.
-    """
+    """A label on one line, in which a dollar sign starts no mathematics."""
     line = plain(value)
-    if len(line) > most:
-        line = f"{line[: (most - 1) // 2]}…{line[-(most // 2) :]}"
-    return line.replace("$", r"\$")
+    return (line if len(line) <= most else line[: most - 1] + "…").replace("$", r"\$")
+
+
+def texts(values: Iterable[object], most: int) -> list[str]:
+    """`text` of each. Labels that differ only past the cut are wrapped instead, so that they stay apart."""
+    lines = [plain(value) for value in values]
+    cut = [text(line, most) for line in lines]
+    if len(set(cut)) == len(set(lines)):
+        return cut
+    return ["\n".join(text(part, most) for part in textwrap.wrap(line, most)) for line in lines]
 
 
 def effect_label(link: str) -> str:
@@ -71,14 +76,14 @@ def legend(ax: "Axes", handles: Sequence[Any], labels: Iterable[object], title: 
         frameon=False,
         fontsize="small",
     )
-    for entry, label in zip(box.get_texts(), labels, strict=True):
-        entry.set_text(text(label, 36))
+    for entry, label in zip(box.get_texts(), texts(labels, 36), strict=True):
+        entry.set_text(label)
 
 
 def name_ticks(axis: Any, labels: Sequence[object], most: int = 30) -> None:
     """Label the positions 0, 1, ..., or every few of them."""
     step = -(-len(labels) // most)
-    shown = [text(x, 44) for x in labels[::step]]
+    shown = texts(labels[::step], 44)
     slanted = axis.axis_name == "x" and max(map(len, shown)) * len(shown) > 48
     turn = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
     axis.set_ticks(range(0, len(labels), step), shown, **turn)

@@ -70,8 +70,7 @@ def power_curve(
     ax.set(xlabel=text(x), ylabel=text(y))
     if table[y].min() >= 0:
         ax.set_ylim(0, 1.02 if y.startswith("power") else None)
-    ax.grid(color="#EEEEEE")
-    return flag(ax, result)
+    return flag(_ruled(ax), result)
 
 
 def _neighbours(result: Power, x: str) -> tuple[float, Array, Any]:
@@ -118,8 +117,7 @@ def _around(result: Power, x: str, ax: "Axes | None") -> "Axes":
         ax.axhline(result.target, **GUIDE)
     effect = "multiple of the effects" if np.ndim(result.effect) else effect_label(scenario.family.link.name)
     ax.set(xlabel={"size": "people in a cell", "effect": effect}.get(x, x), ylabel="power", ylim=(0, 1.02))
-    ax.grid(color="#EEEEEE")
-    return flag(ax, result)
+    return flag(_ruled(ax), result)
 
 
 def power_contour(
@@ -184,6 +182,13 @@ def _answer(table: pd.DataFrame, inputs: list[str]) -> str:
         x for x in ("clusters", "size", "effect") if x in table and x not in inputs and table[x].nunique() > 1
     ]
     return solved[0] if solved else "power"
+
+
+def _ruled(ax: "Axes") -> "Axes":
+    """With a grid that lies under the line of the target."""
+    ax.grid(color="#EEEEEE")
+    ax.set_axisbelow(True)
+    return ax
 
 
 def _numeric(column: Any) -> bool:

@@ -95,6 +95,9 @@ def test_long_labels_stay_apart(wedge):
     data = wedge.rename(columns={"cluster": "general_practice"})
     compared = crtfit.compare("y ~ period + trt | nex(general_practice, period) + slope(trt)", data)
     assert len({x.get_text() for x in plots.forest(compared).get_yticklabels()}) == 9
+    designs = [crtfit.Design.stepped_wedge(8, 4, 10, step=step) for step in (1, 2)]
+    ax = plots.power_curve(crtfit.power_grid(SCENARIO, {"design": designs, "icc": [0.01, 0.1]}))
+    assert len({x.get_text() for x in ax.get_legend().get_texts()}) == 2
 
 
 def test_only_logs_are_exponentiated(fit):

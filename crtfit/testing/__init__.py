@@ -3,23 +3,15 @@
 It needs the extra `testing`. The strategies are tools for tests: what a seed gives may change between releases.
 """
 
-from importlib.util import find_spec
+from crtfit._extras import require as _require
 
-if find_spec("hypothesis") is None:
-    raise ModuleNotFoundError(
-        'crtfit.testing needs Hypothesis. Install it from a clone of crtfit with: pip install ".[testing]"',
-        name="hypothesis",
-    )
+_require("hypothesis", "testing", "crtfit.testing")
 
-from crtfit.testing._conformance import (
-    Conformance,
-    ConformanceError,
-    check_estimator,
-    check_structure,
-    check_variance,
-)
+# ruff: noqa: E402
+from crtfit.testing._conformance import Conformance, ConformanceError
 from crtfit.testing._equivalence import assert_equivalent
 from crtfit.testing._strategies import designs, scenarios, trials
+from crtfit.testing._suites import check_estimator, check_structure, check_variance
 from crtfit.testing._trial import Trial
 
 __all__ = [

@@ -10,7 +10,8 @@ from crtfit._errors import OptionError, check_choice, check_number, listing, plu
 from crtfit._results.fit import Fit
 
 _PARTS = ("params", "covariance", "df", "llf", "components", "correlations")
-_SHOWN = 12
+#: The gaps shown for each part.
+_SHOWN = 4
 
 
 def assert_equivalent(
@@ -29,7 +30,7 @@ def assert_equivalent(
         compare: Any of "params", "covariance", "df", "llf", "components" and "correlations".
         terms: The coefficients to compare; by default all, and then both fits must have the same ones.
         tolerance: The largest gap allowed: in standard errors for an estimate, in the product of two for a
-            covariance, as a share for df and of the largest component, and absolute for the rest.
+            covariance, as a share for df and of the largest variance, and absolute for the rest.
             An error that exists in one fit and not in the other is a difference.
     """
     __tracebackhide__ = True
@@ -52,16 +53,16 @@ def assert_equivalent(
     ]
     if lacking:
         raise AssertionError("\n".join([f"The fits' coefficients differ: {listing(lacking)}.", *heading]))
+    pairs = [(part, *pair) for part in parts for pair in _pairs(part, fit_a, fit_b, names)]
+    if not pairs:
+        raise OptionError(f"There is nothing to compare: neither fit has {listing(parts, 'or')}.")
     rows = [
-        (part, name, a, b, gap)
-        for part in parts
-        for name, a, b, scale in _pairs(part, fit_a, fit_b, names)
-        if (gap := _gap(a, b, scale)) > tolerance
+        (part, name, a, b, gap) for part, name, a, b, scale in pairs if (gap := _gap(a, b, scale)) > tolerance
     ]
     if rows:
         table = pd.DataFrame(rows, columns=["part", "term", "a", "b", "gap"])
-        shown = table.sort_values("gap", ascending=False, kind="stable").groupby("part").head(_SHOWN // 3)
-        agree = [part for part in parts if part not in set(table["part"])]
+        shown = table.sort_values("gap", ascending=False, kind="stable").groupby("part").head(_SHOWN)
+        agree = [x for x in dict.fromkeys(part for part, *_ in pairs) if x not in set(table["part"])]
         lines = [
             f"The fits differ in {plural(len(rows), 'number')} by more than {tolerance:g}. The largest gaps:",
             *heading,
@@ -88,9 +89,12 @@ def _pairs(part: str, a: Fit, b: Fit, names: list[str]) -> Iterator[tuple[str, f
         return
     if part in ("components", "correlations"):
         one, two = _flat(getattr(a, part)), _flat(getattr(b, part))
-        scale = max(map(abs, [*one.values(), *two.values()]), default=1.0) if part == "components" else 1.0
+        # A decay or a correlation is among the components, but has no unit.
+        pure = {p.name for fit in (a, b) for p in fit.frame.model.parameters if not p.variance}
+        variances = {name for name in one | two if part == "components" and name not in pure}
+        largest = max((abs(x.get(name, 0)) for x in (one, two) for name in variances), default=1.0)
         for name in one | two:
-            yield name, one.get(name, np.nan), two.get(name, np.nan), 1.0 if "decay" in name else scale
+            yield name, one.get(name, np.nan), two.get(name, np.nan), largest if name in variances else 1.0
         return
     at_a, at_b = ([fit.frame.names.index(name) for name in names] for fit in (a, b))
     # The model-based error stands in where the chosen one does not exist.

@@ -63,7 +63,7 @@ def links(subject: Subject) -> None:
     subject = subject.on(covariates="none", icc=0.05, effect=-0.8, size=15)
     trial, data = subject.trial, subject.trial.data
     if trial.family == "gaussian":
-        data[trial.outcome_names] += 5
+        data[trial._outcome_names] += 5
     for link in LINKS_OF[trial.family]:
         if subject.plugin.links is not None and link not in subject.plugin.links:
             continue
@@ -149,7 +149,7 @@ def pickling(subject: Subject) -> None:
 def replicates(subject: Subject) -> None:
     """A frame with another outcome gives the fit of those data, alone and through fit_many."""
     trial, analysis, frame = subject.trial, subject.base._analysis, subject.base.frame
-    data, names = trial.data, trial.outcome_names
+    data, names = trial.data, trial._outcome_names
     data[names] = data[names].to_numpy()[::-1]
     with may_refuse():
         expected = [subject.fit(data).estimate, subject.base.estimate]

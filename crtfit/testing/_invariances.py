@@ -62,7 +62,7 @@ def column_types(subject: Subject) -> None:
 def missing_values(subject: Subject) -> None:
     """Rows with a missing value count for nothing."""
     data = subject.trial.data
-    lacking = [subject.trial.outcome_names, ["trt"], ["cluster"]]
+    lacking = [subject.trial._outcome_names, ["trt"], ["cluster"]]
     extra = [data.iloc[k::3].assign(**dict.fromkeys(names, np.nan)) for k, names in enumerate(lacking)]
     _same(subject, pd.concat([*extra, data]))
 
@@ -71,7 +71,7 @@ def outcome_units(subject: Subject) -> None:
     """The outcome's unit and origin change no test."""
     if not subject.base.frame.family.linear:
         raise Skip("the outcome has no free unit")
-    data, name = subject.trial.data, subject.trial.outcome_names[0]
+    data, name = subject.trial.data, subject.trial._outcome_names[0]
     for factor in (1e6, 1e-6):
         _same_tests(subject, subject.fit(data.assign(**{name: data[name] * factor})))
     _same_tests(subject, subject.fit(data.assign(**{name: data[name] + 1e6})), intercept=False)

@@ -62,7 +62,9 @@ def trials(
         )
     layout, periods = draw(st.sampled_from(shapes))
     fewest = ANCHORS * sequences(layout, periods)
-    outcomes = _pick(draw, outcomes, [1, 2, 3])
+    # Several outcomes must be Gaussian, so whichever of the two is stated limits the other.
+    family = None if family is None else check_choice("family", _pick(draw, family, ()), FAMILIES)
+    outcomes = _pick(draw, outcomes, [1, 2, 3] if family in (None, "gaussian") else [1])
     return Trial(
         layout=layout,
         clusters=_pick(draw, clusters, range(fewest, fewest + 15)),

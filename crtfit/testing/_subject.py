@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from crtfit._errors import DataError, ModelError, OptionError
+from crtfit._errors import DataError, ModelError, OptionError, check_number
 from crtfit._results.fit import Fit
 from crtfit.testing._trial import Trial
 
@@ -30,6 +30,9 @@ class Subject:
     #: For `crtfit.fit`.
     options: Mapping[str, Any]
     tolerance: float
+
+    def __attrs_post_init__(self) -> None:
+        check_number("tolerance", self.tolerance, above=0)
 
     @property
     def label(self) -> str:

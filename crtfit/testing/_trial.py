@@ -65,9 +65,15 @@ class Trial:
         for name, choices in (("layout", LAYOUTS), ("covariates", COVARIATES), ("family", FAMILIES)):
             object.__setattr__(self, name, check_choice(name, getattr(self, name), choices))
         check_count(f"periods, in a {self.layout} trial,", self.periods, fewest_periods(self.layout))
-        check_count("clusters", self.clusters, ANCHORS * sequences(self.layout, self.periods))
-        for name, least in (("size", 3), ("outcomes", 1), ("seed", 0)):
-            check_count(name, getattr(self, name), least)
+        fewest = ANCHORS * sequences(self.layout, self.periods)
+        for name, least in {
+            "periods": 1,
+            "clusters": int(fewest),
+            "size": 3,
+            "outcomes": 1,
+            "seed": 0,
+        }.items():
+            object.__setattr__(self, name, check_count(name, getattr(self, name), least))
         check_number("effect", self.effect)
         if not (0 <= check_number("icc", self.icc) < 1 and 0 <= check_number("cac", self.cac) <= 1):
             raise OptionError(f"icc must lie in [0, 1) and cac in [0, 1], not {self.icc} and {self.cac}.")
@@ -78,7 +84,7 @@ class Trial:
         return attrs.evolve(self, **changes)
 
     @property
-    def outcome_names(self) -> list[str]:
+    def _outcome_names(self) -> list[str]:
         return ["y"] if self.outcomes == 1 else [f"y{k + 1}" for k in range(self.outcomes)]
 
     def formula(self, structure: str = "exch") -> str:
@@ -86,7 +92,7 @@ class Trial:
         name, plus, extras = structure.partition("+")
         mean = [*["period"] * (self.periods > 1), "trt", *COVARIATES[self.covariates]]
         term = f"{name.strip()}(cluster, period) {plus}{extras}".strip()
-        return f"{' + '.join(self.outcome_names)} ~ {' + '.join(mean)} | {term}"
+        return f"{' + '.join(self._outcome_names)} ~ {' + '.join(mean)} | {term}"
 
     def fit(self, structure: str = "exch", data: Any = None, **options: Any) -> Fit:
         """`crtfit.fit` with the trial's formula and family, on its own data unless others are given."""
@@ -142,5 +148,5 @@ class Trial:
             anchored = (i < ANCHORS * sequences(self.layout, self.periods)) & (k < 2)
             y[anchored, 0] = k[anchored]
         columns = {"cluster": i + 1, "period": j + 1, "person": person + 1, "trt": trt}
-        columns |= {"baseline": baseline, "age": age, **dict(zip(self.outcome_names, y.T, strict=True))}
+        columns |= {"baseline": baseline, "age": age, **dict(zip(self._outcome_names, y.T, strict=True))}
         return pd.DataFrame(columns)

@@ -188,6 +188,8 @@ def test_an_estimator_that_refuses_everything_fails():
     ("call", "message"),
     [
         (lambda: check_estimator(least_squares), "Give a named Estimator"),
+        (lambda: check_estimator("lmm", trial=Trial().data), "trial= takes"),
+        (lambda: check_estimator("lmm", tolerance=0), "tolerance must be"),
         (lambda: check_estimator("lnm"), "Did you mean 'lmm'"),
         (lambda: check_estimator("lmm", rmel=True), "Did you mean 'reml'"),
         (lambda: check_estimator(attrs.evolve(OLS, families=["normal"])), "Unknown family 'normal'"),

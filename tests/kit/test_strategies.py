@@ -34,6 +34,15 @@ def test_switches_hold(trial):
     assert trial.clusters <= 9
 
 
+@given(trials(family="binomial", outcomes=None))
+def test_any_number_of_outcomes_is_one_unless_they_are_gaussian(trial):
+    assert trial.outcomes == 1
+
+
+def test_whole_floats_are_counts():
+    assert Trial(clusters=12.0, periods=2.0, size=5.0).data.equals(Trial(periods=2).data)
+
+
 def test_a_counterexample_shrinks_to_the_plainest():
     found = find(trials(family=None, cohort=None), lambda trial: not trial.equal_sizes)
     assert found == Trial(clusters=6, size=3, equal_sizes=False, icc=0, cac=1, effect=0)
@@ -73,6 +82,22 @@ def test_the_tolerance_is_free_of_units(unit, part):
         assert_equivalent(fit, TRIAL.fit(data=data[1:]), compare=part)
 
 
+@pytest.mark.parametrize(
+    ("unit", "structure", "fixed", "changed"),
+    [
+        (1e-9, "decay", {"decay": 0.8}, {"cluster_period": 2e-9}),
+        (1e9, "exch + slope(trt, correlated=True)", {"slope_correlation": 0}, {"slope_correlation": 0.5}),
+    ],
+)
+def test_variances_and_correlations_do_not_hide_each_other(unit, structure, fixed, changed):
+    names = ["cluster_period"] if structure == "decay" else ["cluster", "slope"]
+    fixed = fixed | dict.fromkeys([*names, "residual"], unit)
+    data = TRIAL.data.assign(y=lambda rows: rows["y"] * unit**0.5)
+    fits = [TRIAL.fit(structure, data, fixed=x) for x in (fixed, fixed | changed)]
+    with pytest.raises(AssertionError, match=next(iter(changed))):
+        assert_equivalent(*fits, compare="components")
+
+
 def test_other_coefficients_df_and_missing_errors_are_differences():
     fit, data = TRIAL.fit(), TRIAL.data
     with pytest.raises(AssertionError, match="b lacks baseline and age"):
@@ -85,3 +110,5 @@ def test_other_coefficients_df_and_missing_errors_are_differences():
         assert_equivalent(lone, lone.with_variance("model"), terms="baseline")
     with pytest.raises(crtfit.OptionError, match="nothing to compare"):
         assert_equivalent(fit, fit, compare=[])
+    with pytest.raises(crtfit.OptionError, match="neither fit has components"):
+        assert_equivalent(*(TRIAL.fit(x, estimator="gee") for x in ("exch", "nex")), compare="components")

@@ -1,0 +1,157 @@
+"""The conformance suites: the analyses on which an estimator, a variance or a structure is checked."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from crtfit._catalogue import Catalogue
+from crtfit._contracts import Estimator, Variance
+from crtfit._errors import CrtfitError, CrtfitWarning, OptionError, check_choice
+from crtfit._families import LINKS_OF
+from crtfit._formula.parse import parse
+from crtfit._registry import register, registry
+from crtfit._structures.base import Structure
+from crtfit.testing import _estimator_checks, _structure_checks, _variance_checks
+from crtfit.testing._conformance import Conformance, run_checks
+from crtfit.testing._subject import REFUSALS, Subject
+from crtfit.testing._trial import Trial
+
+_WEDGE = Trial(
+    layout="stepped_wedge", clusters=60, periods=3, size=6, equal_sizes=False, covariates="person", icc=0.3
+)
+#: From the richest trial to the plainest. An estimator is checked on the first that it does not refuse.
+_TRIALS = [
+    _WEDGE.replace(layout=layout, periods=periods, covariates=covariates)
+    for layout, periods in (("stepped_wedge", 3), ("parallel", 1))
+    for covariates in ("person", "cluster", "none")
+]
+
+
+def check_estimator(
+    estimator: Estimator | str, *, trial: Trial | None = None, tolerance: float = 1e-5, **options: Any
+) -> Conformance:
+    """Check an estimator's contract and invariances, in each family and with each extra that it declares.
+
+    Args:
+        estimator: The object, which need not be registered, or its name.
+        trial: The trial to use, in each family; by default the richest that the estimator does not refuse.
+        tolerance: As for `assert_equivalent`. Raise it for a solver that stops early.
+        **options: The estimator's own.
+
+    Raises:
+        ConformanceError: If any check fails.
+    """
+    __tracebackhide__ = True
+    with _available(registry().estimators, estimator) as found:
+        for option in options:
+            check_choice("option", option, found.options)
+        if not isinstance(trial, Trial | None):
+            raise OptionError(f"trial= takes a crtfit.testing.Trial, not a {type(trial).__name__}.")
+        declared = list(("nex", "exch", "ind") if found.structures is None else found.structures)
+        structures = [x for x in ("nex", "exch") if x in declared] or declared[:1]
+        subjects = []
+        for changes, extras in _cases(found):
+            links = LINKS_OF[check_choice("family", changes["family"], LINKS_OF)]
+            link = next((x for x in links if found.links is None or x in found.links), None)
+            given = {"estimator": found.name, "link": link} | options
+            candidates = (
+                Subject(found, x.replace(**changes), structure + extras, given, tolerance)
+                for x in (_TRIALS if trial is None else [trial])
+                for structure in structures
+            )
+            subjects.append(_first_accepted(candidates))
+        return run_checks(f"estimator {found.name!r}", subjects, _estimator_checks.CHECKS)
+
+
+def check_variance(
+    variance: Variance | str, *, estimator: str | None = None, tolerance: float = 1e-5
+) -> Conformance:
+    """Check a variance's contract and invariances, with a Gaussian and a binary outcome where it can.
+
+    Args:
+        variance: The object, which need not be registered, or its name.
+        estimator: The estimator to pair it with; by default lmm and gee, or any with what it needs.
+        tolerance: As for `assert_equivalent`.
+
+    Raises:
+        ConformanceError: If any check fails.
+    """
+    __tracebackhide__ = True
+    with _available(registry().variances, variance) as found:
+        pool = list(registry().estimators) if estimator is None else [registry().estimators[estimator]]
+        able = [
+            x
+            for x in sorted(pool, key=lambda x: (x.name != "lmm", x.name != "gee"))
+            if x.offers(parse(_WEDGE.formula()), {}) >= set(found.needs)
+            and (x.variances is None or found.name in x.variances)
+        ]
+        subjects = []
+        for family in ("gaussian", "binomial"):
+            if name := next((x.name for x in able if family in x.families), None):
+                given = {"estimator": name, "variance": found.name}
+                candidates = (
+                    Subject(found, x.replace(family=family), "exch", given, tolerance) for x in _TRIALS
+                )
+                subjects.append(_first_accepted(candidates))
+        if not subjects:
+            raise OptionError(
+                f"No estimator here goes with the variance {found.name!r}, which needs {list(found.needs)}. "
+                "Register one, or name another with estimator=."
+            )
+        return run_checks(f"variance {found.name!r}", subjects, _variance_checks.CHECKS)
+
+
+def check_structure(structure: Structure | str, *, periods: int = 4, tolerance: float = 1e-5) -> Conformance:
+    """Check a structure's algebra and invariances, and that it works in lmm, gee, pql, glmm, power and simulate.
+
+    Args:
+        structure: An instance, which need not be registered, or its name.
+        periods: Those of the stepped wedge that it is tried on.
+        tolerance: As for `assert_equivalent`.
+
+    Raises:
+        ConformanceError: If any check fails.
+    """
+    __tracebackhide__ = True
+    with _available(registry().structures, structure) as found:
+        subject = Subject(found, _WEDGE.replace(periods=periods), found.name, {"estimator": "lmm"}, tolerance)
+        return run_checks(f"structure {found.name!r}", [subject], _structure_checks.CHECKS)
+
+
+def _cases(estimator: Estimator) -> Iterator[tuple[dict[str, Any], str]]:
+    """For each thing that an estimator declares, the changes to the trial and the structure's extras."""
+    plain = [{"family": family, "outcomes": 1} for family in estimator.families]
+    yield from ((changes, "") for changes in plain)
+    terms = {"slope": " + slope(trt)", "nested": " + nested(person)"}
+    if extras := "".join(term for name, term in terms.items() if name in estimator.extras):
+        yield plain[0] | {"cohort": "nested" in estimator.extras}, extras
+    if estimator.several_outcomes:
+        yield {"family": "gaussian", "outcomes": 2}, ""
+
+
+@contextmanager
+def _available(catalogue: Catalogue[Any], given: Any) -> Iterator[Any]:
+    """The object, registered for the while. crtfit's cautions about the trials are not its faults."""
+    if not isinstance(given, str) and not catalogue.takes(given):
+        raise OptionError(f"Give a named {catalogue.contract.__name__} object or its name, not {given!r}.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CrtfitWarning)
+        if isinstance(given, str) or any(item is given for item in catalogue):
+            yield catalogue[given] if isinstance(given, str) else given
+        else:
+            with register(given, replace=True):
+                yield given
+
+
+def _first_accepted(subjects: Iterable[Subject]) -> Subject:
+    """The first that is not refused; or else the last, whose checks then show the refusal."""
+    for subject in subjects:
+        try:
+            _ = subject.base
+        except REFUSALS:
+            continue
+        except CrtfitError:
+            pass
+        break
+    return subject

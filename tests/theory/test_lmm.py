@@ -82,14 +82,24 @@ def test_it_is_not_the_t_test_with_unequal_sizes_or_a_variance_of_zero(equal_siz
     fails_somewhere(one_period(equal_sizes), lambda trial: is_the_t_test(trial, 1e-3, positive))
 
 
-@given(longitudinal, st.sampled_from(["nex", "decay"]))
-def test_the_iccs_under_a_random_intervention_effect(trial, structure):
-    """The slope's variance joins both terms of each ICC under treatment alone. Ouyang et al., Table 2."""
-    last = {"cluster": trial.icc} if structure == "nex" else {"decay": trial.cac}
-    held = {"cluster_period": 0.1, "slope": 0.05, "residual": 0.9} | last
-    found = trial.fit(f"{structure} + slope(trt)", fixed=held).estimate.iccs(None)
+def has_the_slopes_iccs(trial, structure, correlation=None):
+    held = {"cluster_period": 0.1, "slope": 0.05, "residual": 0.9}
+    held |= {"cluster": trial.icc} if structure == "nex" else {"decay": trial.cac}
+    held |= {"slope_correlation": correlation} if correlation else {}
+    term = f"{structure} + slope(trt, correlated={bool(correlation)})"
+    found = trial.fit(term, fixed=held).estimate.iccs(None)
     within, between = (trial.icc + 0.1, trial.icc) if structure == "nex" else (0.1, 0.1 * trial.cac)
     for condition, slope in (("trt = 0", 0), ("trt = 1", 0.05)):
         iccs = {x.name: x.estimate for x in found if x.condition == condition}
         expected = (np.array([within, between]) + slope) / (within + slope + 0.9)
         assert [iccs["within_period"], iccs["between_period"]] == pytest.approx(expected)
+
+
+@given(longitudinal, st.sampled_from(["nex", "decay"]))
+def test_the_iccs_under_a_random_intervention_effect(trial, structure):
+    """The slope's variance joins both terms of each ICC under treatment alone. Ouyang et al., Table 2."""
+    has_the_slopes_iccs(trial, structure)
+
+
+def test_a_correlated_slope_gives_other_iccs():
+    fails_somewhere(longitudinal, lambda trial: has_the_slopes_iccs(trial, "nex", 0.5))

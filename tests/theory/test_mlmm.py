@@ -11,7 +11,7 @@ from crtfit.testing import assert_equivalent, trials
 from crtfit_mlmm.cells import make_cells
 from crtfit_mlmm.em import Free, em_step, maximise, newton_step, start
 from tests.mlmm.endpoints import Dense, formula, trial
-from tests.theory.conditions import part_somewhere
+from tests.theory.conditions import fails_somewhere, part_somewhere
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few clusters")
 seeds = st.integers(0, 10_000)
@@ -67,15 +67,23 @@ def test_one_outcome_equals_lmm_by_maximum_likelihood(seed, between, missing):
     assert_allclose([ours.bse, ours.df], [theirs.bse, theirs.df], rtol=1e-4)
 
 
+def keeps_the_likelihood(seed, between=0.1, stretch=1):
+    data, names = trial(seed=seed, between=between), ["y1", "y2", "y3"]
+    mix = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0] * [stretch, 1, 1]
+    mixed = data.assign(**dict(zip(names, mix @ data[names].to_numpy().T, strict=True)))
+    one, two = crtfit.fit(formula(), data), crtfit.fit(formula(), mixed)
+    assert two.llf == pytest.approx(one.llf, abs=1e-7)
+    assert_allclose(two.components["cluster"], mix @ one.components["cluster"] @ mix.T, atol=1e-3)
+
+
 @given(seeds, betweens)
 def test_the_likelihood_is_unchanged_by_rotating_complete_outcomes(seed, between):
     """An orthogonal mix of the outcomes rotates the components and keeps the likelihood. An invariance."""
-    data, names = trial(seed=seed, between=between), ["y1", "y2", "y3"]
-    rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
-    rotated = data.assign(**dict(zip(names, rotation @ data[names].to_numpy().T, strict=True)))
-    one, two = crtfit.fit(formula(), data), crtfit.fit(formula(), rotated)
-    assert two.llf == pytest.approx(one.llf, abs=1e-7)
-    assert_allclose(two.components["cluster"], rotation @ one.components["cluster"] @ rotation.T, atol=1e-3)
+    keeps_the_likelihood(seed, between)
+
+
+def test_a_mix_that_stretches_them_changes_it():
+    fails_somewhere(seeds, lambda seed: keeps_the_likelihood(seed, stretch=2))
 
 
 def test_one_outcome_is_not_lmm_by_reml():
@@ -100,10 +108,8 @@ def at_random_components(example, seed):
 @given(endpoints(True), seeds)
 def test_the_gls_effect_is_free_of_the_iccs(example, seed):
     """With equal sizes it is the difference in means, whatever the ICCs. Yang et al., Theorem 1."""
-    fit, means = (
-        at_random_components(example, seed),
-        example.data.groupby("trt")[example.outcome_names].mean(),
-    )
+    fit = at_random_components(example, seed)
+    means = example.data.groupby("trt")[list(fit.frame.outcomes)].mean()
     assert_equivalent(fit, example.fit(), compare="params")
     assert_allclose(fit.params.filter(like="~trt"), means.loc[1] - means.loc[0], atol=1e-9)
 
@@ -112,10 +118,19 @@ def test_the_gls_effect_depends_on_the_iccs_when_sizes_differ():
     part_somewhere(endpoints(False), lambda x: (at_random_components(x, 1), x.fit()), compare="params")
 
 
+def has_the_closed_covariance(example, seed=1, tolerance=1e-9):
+    fit, design = at_random_components(example, seed), example.design
+    share, m = design.treatment.mean(), design.mean_size
+    total = fit.components["residual"] + m * fit.components["cluster"]
+    found = fit.cov_params().filter(like="~trt").filter(like="~trt", axis=0)
+    assert_allclose(found, total / (m * example.clusters * share * (1 - share)), atol=tolerance)
+
+
 @given(endpoints(True), seeds)
 def test_the_covariance_of_the_effects(example, seed):
     """With equal sizes it is (Σ_e + m Σ_φ)/(m I π(1 − π)). Yang et al., Theorem 1."""
-    fit, share, m = at_random_components(example, seed), example.design.treatment.mean(), example.size
-    total = fit.components["residual"] + m * fit.components["cluster"]
-    found = fit.cov_params().filter(like="~trt").filter(like="~trt", axis=0)
-    assert_allclose(found, total / (m * example.clusters * share * (1 - share)), atol=1e-9)
+    has_the_closed_covariance(example, seed)
+
+
+def test_the_mean_size_does_not_give_it_when_sizes_differ():
+    fails_somewhere(endpoints(False), lambda example: has_the_closed_covariance(example, tolerance=1e-3))

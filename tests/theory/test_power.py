@@ -58,15 +58,29 @@ def test_it_is_not_hussey_and_hughes_with_unequal_sizes():
     fails_somewhere(designs(clusters=6, periods=3, equal_sizes=False), is_hussey_and_hughes)
 
 
+def has_the_error_of_the_fit(trial, structure="nex", tolerance=1e-6):
+    linear = trial.family == "gaussian"
+    components = {"cluster_period": trial.icc, "cluster" if structure == "nex" else "decay": trial.cac}
+    components |= {"slope": 0.1} | ({"residual": 0.7} if linear else {})
+    components |= {"nested": 0.4} if trial.cohort else {}
+    term = f"{structure} + slope(trt){' + nested(person)' * trial.cohort}"
+    fit = trial.fit(term, estimator="lmm" if linear else "pql", fixed=components, variance="model")
+    baseline = fit.params["Intercept"] + np.append(0, fit.params.filter(like="period"))
+    inputs = {"family": trial.family, "baseline": baseline, "components": components}
+    scenario = Scenario(fit.formula, trial.design, fit.params["trt"], **inputs)
+    assert crtfit.power(scenario).std_error == pytest.approx(fit.bse["trt"], rel=tolerance)
+
+
 @given(trials(periods=st.integers(2, 5), cohort=None, covariates="none"), st.sampled_from(["nex", "decay"]))
 def test_power_has_the_standard_error_of_the_fit(trial, structure):
     """For a Gaussian outcome the PQL variance is exact: that of GLS. Xia et al., below equation 2."""
-    components = {"cluster_period": trial.icc, "cluster" if structure == "nex" else "decay": trial.cac}
-    components |= {"slope": 0.1, "residual": 0.7} | ({"nested": 0.4} if trial.cohort else {})
-    term = f"{structure} + slope(trt){' + nested(person)' * trial.cohort}"
-    fit = trial.fit(term, fixed=components, variance="model")
-    scenario = Scenario(fit.formula, trial.design, 0.3, components=components)
-    assert crtfit.power(scenario).std_error == pytest.approx(fit.bse["trt"])
+    has_the_error_of_the_fit(trial, structure)
+
+
+@pytest.mark.filterwarnings("ignore::crtfit.CrtfitWarning")
+def test_a_binary_fit_has_another_standard_error():
+    binary = trials(periods=2, covariates="none", family="binomial")
+    fails_somewhere(binary, lambda trial: has_the_error_of_the_fit(trial, tolerance=1e-3))
 
 
 @given(
@@ -200,6 +214,13 @@ def test_power_at_no_effect_is_alpha(scenario, alpha, df):
     result = crtfit.power(scenario, alpha, df)
     assert result.power == pytest.approx(alpha)
     assert result.power_cr3 < alpha
+
+
+def test_with_cr3_it_is_not_alpha():
+    def is_alpha(scenario):
+        assert crtfit.power(scenario, variance="CR3").power == pytest.approx(0.05, abs=1e-3)
+
+    fails_somewhere(scenarios(effect=0), is_alpha)
 
 
 @given(

@@ -75,6 +75,15 @@ def test_the_three_period_variance(seed, a0, cac, structure):
     )
 
 
+@pytest.mark.parametrize(("periods", "working"), [(4, "ind"), (3, "nex")])
+def test_the_cac_matters_with_four_periods_or_the_true_correlation(periods, working):
+    def is_free_of_the_cac(design):
+        low, high = (crtfit.power(binary(design, cac=cac), working=working).std_error for cac in (0.2, 0.8))
+        assert low == pytest.approx(high, rel=1e-3)
+
+    fails_somewhere(designs(layout="stepped_wedge", periods=periods, size=50), is_free_of_the_cac)
+
+
 @pytest.mark.parametrize(
     ("structure", "cv", "true", "independence"),
     [
@@ -94,13 +103,20 @@ def test_the_published_efficiencies(structure, cv, true, independence):
     assert result.bound == pytest.approx(1 / (1 + cv**2))
 
 
+def is_girlings(design, a0=0.05, cac=0.5, cv=0.8):
+    j = design.n_periods
+    a, b = (1 - 2 / (j * (j - 1))) / 12, (1 - 2 / j) / 12
+    x = np.array([1 - cac, 1 + (j - 1) * cac]) * design.mean_size * a0 / (1 - a0)
+    v, psi = (1 + x[0]) / (1 + x[1]), 1 - x * cv**2 / (1 + x) ** 2
+    result = crtfit.relative_efficiency(binary(design, "nex", a0, cac), cv, draws=2)
+    assert result.girling == pytest.approx((a * psi[0] + b * v * psi[1]) / (a + b * v))
+
+
 @given(st.integers(3, 9), st.floats(0.01, 0.2), st.floats(0, 1), st.floats(0.1, 1.2))
 def test_girlings_approximation(j, a0, cac, cv):
     """Girling's second-order efficiency has a closed form in a stepped wedge. Tian et al., Web Appendix F."""
-    a, b = (1 - 2 / (j * (j - 1))) / 12, (1 - 2 / j) / 12
-    x = np.array([1 - cac, 1 + (j - 1) * cac]) * 50 * a0 / (1 - a0)
-    v, psi = (1 + x[0]) / (1 + x[1]), 1 - x * cv**2 / (1 + x) ** 2
-    result = crtfit.relative_efficiency(
-        binary(Design.stepped_wedge(2 * j - 2, j - 1, 50), "nex", a0, cac), cv, draws=2
-    )
-    assert result.girling == pytest.approx((a * psi[0] + b * v * psi[1]) / (a + b * v))
+    is_girlings(Design.stepped_wedge(2 * j - 2, j - 1, 50), a0, cac, cv)
+
+
+def test_that_form_fails_when_sequences_have_unequal_shares():
+    fails_somewhere(st.integers(3, 9).map(lambda n: Design.stepped_wedge([n, 2, n], 3, 50)), is_girlings)

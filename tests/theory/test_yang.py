@@ -117,6 +117,15 @@ def test_correlation_between_endpoints(seed, larger):
         assert sign * (power(trial(**inputs, **larger), test) - power(trial(**inputs), test)) >= -1e-12
 
 
+def ignores_the_units(seed, test, unequal="exact", decades=6):
+    units, effect = 10 ** np.random.default_rng(seed).uniform(-decades, decades, 3), np.array([0.3, 0.5, 0.7])
+    scaled, plain = (
+        crtfit.power(trial(effect * sd, [0.03, 0.1, 0.2], sd=sd, cv=0.5), test=test, unequal=unequal)
+        for sd in (units, 1.0)
+    )
+    assert (scaled.power, scaled.power_cr3) == pytest.approx((plain.power, plain.power_cr3))
+
+
 @given(
     seeds,
     st.sampled_from(["omnibus", "intersection_union"]),
@@ -124,12 +133,11 @@ def test_correlation_between_endpoints(seed, larger):
 )
 def test_power_ignores_each_outcomes_units(seed, test, unequal):
     """Rescaling one endpoint changes no power; the printed order of factors breaks this. Yang, Web Appendix E."""
-    units, effect = 10 ** np.random.default_rng(seed).uniform(-6, 6, 3), np.array([0.3, 0.5, 0.7])
-    scaled, plain = (
-        crtfit.power(trial(effect * sd, [0.03, 0.1, 0.2], sd=sd, cv=0.5), test=test, unequal=unequal)
-        for sd in (units, 1.0)
-    )
-    assert (scaled.power, scaled.power_cr3) == pytest.approx((plain.power, plain.power_cr3))
+    ignores_the_units(seed, test, unequal)
+
+
+def test_the_homogeneity_test_depends_on_them():
+    fails_somewhere(seeds, lambda seed: ignores_the_units(seed, "homogeneity", decades=1))
 
 
 @given(st.floats(0.005, 0.2), st.floats(0, 5), st.sampled_from([None, "normal"]))

@@ -47,14 +47,16 @@ _CAPABILITIES = {
 
 def find_structure(spec: ModelSpec) -> Structure:
     """The registered structure that a formula names."""
-    at = spec.structure_span.find(spec.structure)
+    find = spec.structure_span.find
     try:
         structure = registry().structures[spec.structure]
     except OptionError as error:
         hint = " For first-order autoregression use decay." if spec.structure.lower() in ("ar", "ar1") else ""
-        raise at.error(f"{error}{hint}") from None
+        raise find(spec.structure).error(f"{error}{hint}") from None
     if structure.needs_period and spec.period is None:
-        raise at.error(f"{structure.name}() needs the period too: {spec.term(structure.name, 'period')}.")
+        raise find(spec.structure).error(
+            f"{structure.name}() needs the period too: {spec.term(structure.name, 'period')}."
+        )
     return structure
 
 
@@ -166,7 +168,7 @@ class Analysis:
         frame = prepare(self.spec, data, self.family, self.structure, trials, exposure, treatment)
         if self.estimand != "cluster":
             return frame
-        sizes = frame.groups.by_cluster.sum(frame.groups.count)
+        sizes = frame.groups.sizes
         return attrs.evolve(frame, cluster_weights=sizes.mean() / sizes)
 
     def estimate(self, frame: ModelFrame) -> Estimate:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from crtfit._algebra.constants import identity
 from crtfit._errors import ModelError
 from crtfit._types import Array, Mask, Values
 
@@ -103,12 +104,15 @@ class Estimate:
         return len(self.scores)
 
     @cached_property
+    def _total(self) -> Array:
+        return self.information.sum(axis=0)
+
+    @cached_property
     def root(self) -> Array:
         """R (p, p) with RR′ = M = (ΣB)⁻¹. In its coordinates no result depends on a covariate's units."""
-        total = self.information.sum(axis=0)
         try:
-            unit = 1 / np.sqrt(np.abs(np.diagonal(total)) + np.finfo(float).tiny)
-            return unit[:, None] * np.linalg.inv(np.linalg.cholesky(total * unit * unit[:, None])).T
+            # Inverting an upper triangle takes no pivots, so the covariates' units cost no digits.
+            return np.linalg.inv(np.linalg.cholesky(self._total).T)
         except np.linalg.LinAlgError as error:
             raise ModelError(
                 "The information on the coefficients is singular, so they have no standard errors. "
@@ -128,15 +132,14 @@ class Estimate:
     @cached_property
     def rounding(self) -> float:
         """How near to 1 an eigenvalue of `leverage` must be to count as 1."""
-        inflation = np.diagonal(self.bread) @ np.diagonal(self.information.sum(axis=0))
-        return float(1e-9 + 1e-14 * inflation)
+        return 1e-9 + 1e-14 * float(self.bread.diagonal() @ self._total.diagonal())
 
     @cached_property
     def sole(self) -> dict[int, Array]:
         """For each cluster with leverage 1, an orthonormal basis (p, n) of the eigenvectors at 1."""
-        found = {}
-        for i in np.flatnonzero((self.leverage**2).sum(axis=(1, 2)) > 1 - 2 * self.rounding).tolist():
-            _, values, vectors = np.linalg.svd(np.eye(len(self.params)) - self.leverage[i])
+        found, flat = {}, self.leverage.reshape(self.n_clusters, -1)
+        for i in (np.vecdot(flat, flat) > 1 - 2 * self.rounding).nonzero()[0].tolist():
+            _, values, vectors = np.linalg.svd(identity(len(self.params)) - self.leverage[i])
             if values[-1] < self.rounding:
                 found[i] = vectors[values < self.rounding].T
         return found
@@ -153,7 +156,7 @@ class Estimate:
     @cached_property
     def remainder(self) -> Array:
         """I − R′BR (I, p, p), what the other clusters know, made invertible where they know nothing."""
-        remainder = np.eye(len(self.params)) - self.leverage
+        remainder = identity(len(self.params)) - self.leverage
         for i, basis in self.sole.items():
             remainder[i] += basis @ basis.T
         return remainder

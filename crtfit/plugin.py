@@ -3,10 +3,11 @@
 A plugin imports this module and nothing else of crtfit. The built-in ones do the same.
 """
 
+from crtfit._algebra.boundary import boundary_notes
 from crtfit._algebra.effects import predict_effects
 from crtfit._algebra.gaussian import solve_gaussian
 from crtfit._algebra.glm import independent_fit
-from crtfit._algebra.identify import boundary_notes, check_identified
+from crtfit._algebra.identify import check_identified
 from crtfit._algebra.newton import Local
 from crtfit._algebra.problem import GaussianProblem, gaussian_problem
 from crtfit._algebra.products import ClusterRows, Products, Solved, cluster_rows

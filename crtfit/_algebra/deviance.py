@@ -9,10 +9,12 @@ With P = V⁻¹ − V⁻¹X (X′V⁻¹X)⁻¹ X′V⁻¹ and V_k = ∂V/∂θ_k
 where maximum likelihood has V⁻¹ for P within the traces. All arrays have a first axis of R replicates.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from crtfit._algebra.constants import identity
 from crtfit._algebra.newton import Local
 from crtfit._algebra.pooled import Pooled, PooledSolve
 from crtfit._algebra.products import Units
@@ -23,18 +25,19 @@ from crtfit._types import Array
 class Deviance(NamedTuple):
     """The deviance, and its derivatives in (θ, log σ²)."""
 
-    local: Local
-    #: tr(V⁻¹V_k V⁻¹V_k), the information on each parameter if β and the others were known.
+    value: Array  # (R,)
+    gradient: Array  # (R, k + 1)
+    curvature: Array  # the Hessian and the information, (2, R, k + 1, k + 1)
+    #: tr(V⁻¹V_k V⁻¹V_k), the information on each entry of θ if all else were known, (R, k).
     potential: Array
 
     def in_theta(self, profiled: bool) -> Local:
         """The derivatives in θ alone, with σ² either profiled out or known."""
-        value, gradient, *matrices = self.local
-        reduced = [
-            m[:, :-1, :-1] - m[:, :-1, -1:] * m[:, -1:, :-1] / m[:, -1:, -1:] if profiled else m[:, :-1, :-1]
-            for m in matrices
-        ]
-        return Local(value, gradient[:, :-1], *reduced)
+        whole = self.curvature
+        reduced = whole[..., :-1, :-1]
+        if profiled:
+            reduced = reduced - whole[..., :-1, -1:] * whole[..., -1:, :-1] / whole[..., -1:, -1:]
+        return Local(self.value, self.gradient[:, :-1], reduced[0], reduced[1])
 
 
 class _Traces(NamedTuple):
@@ -43,20 +46,30 @@ class _Traces(NamedTuple):
     single: Array  # tr(V⁻¹V_k), (R, k)
     double: Array  # tr(V⁻¹V_k V⁻¹V_l), (R, k, k)
     first: Array  # W′V⁻¹V_k V⁻¹W, (R, k, w, w)
-    second: Array  # the traces of W′V⁻¹V_k V⁻¹V_l V⁻¹W over X and over r, (2, R, k, k)
+    over_x: Array  # the trace of X′V⁻¹V_k V⁻¹V_l V⁻¹X, (R, k, k)
+    over_r: Array  # the same for r
 
 
-def profile(solved: PooledSolve, df: float, scale: Array | None, reml: bool) -> tuple[Array, Array, Array]:
-    """The deviance at the best β, and at the best σ² unless `scale` (R,) gives it.
+class Profile(NamedTuple):
+    """The deviance at the best β."""
 
-    Also returns σ² (R,) and the Cholesky factor of Σ W′V⁻¹W (R, w, w). `df` is N − p for REML, else N.
-    """
+    value: Array  # (R,)
+    variance: Array  # σ², (R,)
+    squares: Array  # r′V⁻¹r/σ², (R,)
+    #: (R, w, w). W times this has the whitened X, and last the residual over σ.
+    whiten: Array
+
+
+def profile(solved: PooledSolve, df: float, scale: Array | None, reml: bool) -> Profile:
+    """At the best σ², unless `scale` (R,) gives it. `df` is N − p for REML, else N."""
     factor = np.linalg.cholesky(solved.total)
-    diagonal = np.diagonal(factor, axis1=1, axis2=2)
-    squares = diagonal[:, -1] ** 2
+    squares = factor[:, -1, -1] ** 2
     variance = squares / df if scale is None else scale
-    value = df * np.log(2 * np.pi * variance) + squares / variance + solved.log_determinant
-    return value + 2 * np.log(diagonal[:, :-1]).sum(axis=1) if reml else value, variance, factor
+    squares /= variance
+    factor[:, -1, -1] = np.sqrt(variance)
+    logs = np.log(factor.diagonal(0, 1, 2)) @ np.array([2.0 * reml] * (factor.shape[1] - 1) + [2 * df])
+    value = logs + solved.log_determinant + squares + df * math.log(2 * math.pi)
+    return Profile(value, variance, squares, np.linalg.inv(factor.mT))
 
 
 def deviance(
@@ -65,65 +78,50 @@ def deviance(
     """The deviance at θ (R, k), with its derivatives."""
     nested = model.nested_variance(theta)
     solved = pooled.solve(model.matrix(theta), nested)
-    value, variance, factor = profile(solved, df, scale, reml)
-    whiten = np.linalg.inv(factor).mT
-    standardised = factor[:, -1, -1] / np.sqrt(variance)
-    whiten[:, :, -1] *= standardised[:, None]
+    value, _, squares, whiten = profile(solved, df, scale, reml)
 
     # H = Z′V⁻¹Z for each pool, and F = Z′V⁻¹W for its clusters side by side.
-    replicates, w = len(theta), whiten.shape[-1]
-    h = solved.zz - solved.zz @ solved.gain @ solved.zz
-    f = ((solved.zw - solved.zz @ solved.effects).reshape(replicates, -1, w) @ whiten).reshape(
-        solved.zw.shape
-    )
-    r = np.ascontiguousarray(f[..., w - 1 :: w])
+    (replicates, k), w, zz = theta.shape, whiten.shape[-1], solved.zz
+    h = zz - zz @ solved.gain @ zz
+    f = ((solved.zw - zz @ solved.effects).reshape(replicates, -1, w) @ whiten).reshape(solved.zw.shape)
+    r = f[..., w - 1 :: w].copy()
     # Summed over each pool: H, and FF′ over X and over r.
-    sums = np.empty((3, *h.shape))
-    sums[0], sums[2] = pooled.n * h, r @ r.mT
-    sums[1] = f @ f.mT - sums[2]
+    rr = r @ r.mT
+    sums = np.array([pooled.n * h, f @ f.mT - rr, rr])
     first_g, second_g = model.derivatives(theta)
     traces = _traces_of_g(h, f, w, sums, first_g)
     if pooled.units is not None:
         traces = _with_nested(traces, solved, pooled.units, nested, whiten, f, first_g)
 
-    k = theta.shape[1]
-    over_x, with_r, over_r = (
-        traces.first[..., :-1, :-1],
-        traces.first[..., :-1, -1],
-        traces.first[..., -1, -1],
-    )
-    information, hessian = np.empty((2, replicates, k + 1, k + 1))
-    single, information[:, :k, :k] = traces.single, traces.double
+    single, information, first, over_x, over_r = traces
+    with_r, quadratic = first[..., -1, :-1], first[..., -1, -1]
     if reml:
-        flat = over_x.reshape(replicates, k, over_x.shape[-1] ** 2)
-        single = single - np.trace(over_x, axis1=2, axis2=3)
-        information[:, :k, :k] += flat @ flat.mT - 2 * traces.second[0]
-    information[:, k, :k] = information[:, :k, k] = single
-    information[:, k, k] = df
-    hessian[:, :k, :k] = 2 * (traces.second[1] - with_r @ with_r.mT) - information[:, :k, :k]
-    hessian[:, k, :k] = hessian[:, :k, k] = over_r
-    hessian[:, k, k] = standardised**2
+        flat = first[..., :-1, :-1].reshape(replicates, k, (w - 1) ** 2)
+        single = single - flat @ identity(w - 1).ravel()
+        information = information + flat @ flat.mT - 2 * over_x
+    hessian = 2 * (over_r - with_r @ with_r.mT) - information
     if second_g is not None:
-        by_g = (sums[0] - reml * sums[1] - sums[2]).sum(axis=1)
-        m = second_g.shape[1]
+        by_g, m = (sums[0] - reml * sums[1] - sums[2]).sum(axis=1), second_g.shape[1]
         hessian[:, :m, :m] += (second_g * by_g[:, None, None]).sum(axis=(3, 4))
-    gradient, potential = np.empty((2, replicates, k + 1))
-    gradient[:, :k], gradient[:, k] = single - over_r, df - hessian[:, k, k]
-    potential[:, :k], potential[:, k] = traces.double.diagonal(0, 1, 2), df
-    return Deviance(Local(value, gradient, hessian, information), potential)
+
+    # log σ² is a further parameter, whose V_k is V itself.
+    curvature = np.empty((2, replicates, k + 1, k + 1))
+    edge = curvature[..., k]
+    curvature[0, :, :k, :k], edge[0, :, :k], edge[0, :, k] = hessian, quadratic, squares
+    curvature[1, :, :k, :k], edge[1, :, :k], edge[1, :, k] = information, single, df
+    curvature[..., k, :] = edge
+    return Deviance(value, edge[1] - edge[0], curvature, traces.double.diagonal(0, 1, 2))
 
 
 def _traces_of_g(h: Array, f: Array, w: int, sums: Array, first_g: Array) -> _Traces:
     """For V_k = Z G_k Z′. Pools are laid end to end, so that each product is one large multiplication."""
-    (replicates, pools, q, _), m = h.shape, first_g.shape[1]
-    size, by_pool = pools * q * q, first_g[:, :, None]
+    (replicates, pools, q, width), m = f.shape, first_g.shape[1]
+    size, rows, by_pool = pools * q * q, pools * q * width // w, first_g[:, :, None]
     times_g = (sums.reshape(3, replicates, 1, pools * q, q) @ first_g).reshape(3, replicates, m, size)
     double = times_g @ (by_pool @ h[:, None]).reshape(replicates, m, size).mT
-    first = f.reshape(replicates, 1, -1, w).mT @ (by_pool @ f[:, None]).reshape(
-        replicates, m, f[0].size // w, w
-    )
-    single = (first_g * sums[0].sum(axis=1)[:, None]).sum(axis=(2, 3))
-    return _Traces(single, double[0], first, double[1:])
+    first = f.reshape(replicates, 1, rows, w).mT @ (by_pool @ f[:, None]).reshape(replicates, m, rows, w)
+    single = times_g[0].reshape(replicates, m, pools, q * q)[..., :: q + 1].sum(axis=(2, 3))
+    return _Traces(single, double[0], first, double[1], double[2])
 
 
 def _with_nested(
@@ -148,15 +146,16 @@ def _with_nested(
     cross, inner = through[..., :q, q:], applied[..., :q, q:]
     own = (phi[..., q:] * (twice @ phi[..., q:])).sum(axis=(1, 2)) - (inner * (k @ inner)).sum(axis=(1, 2))
     corner = ratio**2 @ units.count + (k_once * k_once.mT - 2 * k * twice[..., :q, :q]).sum(axis=(1, 2, 3))
-    over_x = _border(traces.second[0], with_g(cross[..., :-1] @ f[..., :-1].mT), own[:, :-1].sum(axis=1))
-    over_r = _border(traces.second[1], with_g(cross[..., -1:] @ f[..., -1:].mT), own[:, -1])
+    over_x = _border(traces.over_x, with_g(cross[..., :-1] @ f[..., :-1].mT), own[:, :-1].sum(axis=1))
+    over_r = _border(traces.over_r, with_g(cross[..., -1:] @ f[..., -1:].mT), own[:, -1])
     return _Traces(
         np.column_stack(
             [traces.single, ratio @ units.count - np.trace(k_once.sum(axis=1), axis1=1, axis2=2)]
         ),
         _border(traces.double, with_g(through[..., :q, :q]), corner),
         np.concatenate([traces.first, through[..., q:, q:].sum(axis=1)[:, None]], axis=1),
-        np.stack([over_x, over_r]),
+        over_x,
+        over_r,
     )
 
 

@@ -12,10 +12,10 @@ from crtfit._algebra.identify import identification_error, lost_parameters
 from crtfit._algebra.pooled import Pooled
 from crtfit._algebra.problem import GaussianProblem
 from crtfit._algebra.products import Products
-from crtfit._algebra.search import restart, search, starting_values
+from crtfit._algebra.search import restart, search
 from crtfit._algebra.solution import GaussianObjective, GaussianSolution
 from crtfit._errors import ModelError, OptionError, check_number
-from crtfit._types import Array, Mask
+from crtfit._types import Array, Codes, Mask
 
 
 def solve_gaussian(
@@ -39,7 +39,7 @@ def solve_gaussian(
     results: dict[int, GaussianSolution | ModelError] = {}
     for indices in stacks.values():
         stack = [problems[index] for index in indices]
-        held = stack[0].frame.model.from_components({} if fixed is None else fixed, also=("residual",))
+        held = stack[0].frame.model.from_components(fixed, also=("residual",))
         known = dispersion
         if fixed and "residual" in fixed:
             known = check_number("The fixed residual", fixed["residual"], above=0)
@@ -53,7 +53,7 @@ def _solve_stack(
     model = problems[0].frame.model
     if dispersion is not None:
         return _solve(problems, reml, dispersion, model.scaled(held, 1 / dispersion), start)
-    if not model.held_variances(held).any():
+    if not np.count_nonzero(model.held_variances(held)):
         return _solve(problems, reml, None, held, start)
     return [_solve_for_residual(problem, reml, held) for problem in problems]
 
@@ -65,60 +65,48 @@ def _solve(
     first, model = problems[0], problems[0].frame.model
     scale = None if dispersion is None else dispersion / np.array([x.unit for x in problems]) ** 2
     df = first.nobs - reml * len(first.shift)
-    objective = GaussianObjective(
-        Pooled.of(Products.stack([x.products for x in problems])), model, df, scale, reml
-    )
-    theta = np.tile(starting_values(model, fixed), (len(problems), 1))
-    converged = np.ones(len(problems), dtype=bool)
-    if np.isnan(fixed).any() and start is None:
-        found = deviance(objective.pooled, model, theta, df, scale, reml)
-        lost = lost_parameters(model, found, fixed, dispersion is None)
-        if lost.any() and len(problems) > 1:
-            return [x for problem in problems for x in _solve([problem], reml, dispersion, fixed, None)]
-        if lost.any():
-            names = np.array([*model.names, "residual"])[lost[0]].tolist()
-            return [identification_error(first.frame.spec, model, names)]
-        best = search(objective, model, theta, fixed, found.in_theta(profiled=dispersion is None))
-        if len(doubtful := np.flatnonzero(_may_peak_again(first, best.theta, fixed))):
-            large = np.where(np.isnan(fixed), model.scaled(theta[doubtful], 400), fixed)
-            restart(best, doubtful, objective, lambda part: search(part, model, large, fixed))
-        theta, _, converged = best
-    elif np.isnan(fixed).any() and start is not None:
-        # A barrier cannot begin on the boundary, where an earlier solution may lie.
-        pull = 0.1 if model.correlated or model.structure.semidefinite else 0.0
-        theta = np.where(np.isnan(fixed), start + pull * (theta - start), theta)
+    pooled = Pooled.of(Products.stack([x.products for x in problems]))
+    objective = GaussianObjective(pooled, model, df, scale, reml)
+    free = np.isnan(fixed)
+    theta = np.array([np.where(free, model.start if start is None else start, fixed)] * len(problems))
+    if not np.count_nonzero(free):
+        converged = np.ones(len(problems), dtype=bool)
+    elif start is not None:
         theta, _, converged = search(objective, model, theta, fixed)
-    solved = objective.pooled.solve(model.matrix(theta), model.nested_variance(theta))
-    value, variance, factor = profile(solved, df, scale, reml)
-    to_residual = np.linalg.inv(factor)[:, -1] * factor[:, -1, -1:]
-    quadratics = objective.pooled.by_cluster(solved)
+    else:
+        found = deviance(pooled, model, theta, df, scale, reml)
+        if (lost := lost_parameters(model, found, fixed, dispersion is None)) is not None:
+            if len(problems) > 1:
+                return [x for problem in problems for x in _solve([problem], reml, dispersion, fixed, None)]
+            return [identification_error(first.frame.spec, model, lost[0])]
+        best = search(objective, model, theta, fixed, found.in_theta(profiled=dispersion is None))
+        if len(doubtful := _may_peak_again(first, best.theta, free)):
+            large = np.where(free, model.scaled(theta[doubtful], 400), fixed)
+            best = restart(best, doubtful, objective, lambda part: search(part, model, large, fixed))
+        theta, _, converged = best
+    solved = pooled.solve(model.matrix(theta), model.nested_variance(theta))
+    value, variance, _, whiten = profile(solved, df, scale, reml)
+    to_residual, quadratics = whiten[..., -1] / whiten[:, -1:, -1], pooled.by_cluster(solved)
+    numbers = zip(variance.tolist(), value.tolist(), converged.tolist(), strict=True)
     return [
         GaussianSolution(
-            problem,
-            reml,
-            theta[r],
-            fixed,
-            variance[r],
-            dispersion is None,
-            value[r],
-            quadratics[r],
-            to_residual[r],
-            converged[r],
+            problems[r], reml, theta[r], fixed, dispersion is None, *own, quadratics[r], to_residual[r]
         )
-        for r, problem in enumerate(problems)
+        for r, own in enumerate(numbers)
     ]
 
 
-def _may_peak_again(problem: GaussianProblem, theta: Array, fixed: Array) -> Mask:
-    """Which optima (R, k) may be rivalled at large variances.
+def _may_peak_again(problem: GaussianProblem, theta: Array, free: Mask) -> Codes:
+    """The optima, among (R, k), that may be rivalled at large variances.
 
     That happens with very few rows, and where large clusters that agree outweigh small ones that do not.
     """
-    groups = problem.frame.groups
-    sizes = groups.by_cluster.sum(groups.count)
-    few_rows = problem.nobs - len(sizes) - len(problem.shift) < 30
-    small = ((theta * sizes.min() < 0.5) & np.isnan(fixed)).any(axis=1)
-    return few_rows | (small & (sizes.max() > 10 * sizes.min()))
+    sizes = problem.frame.groups.sizes.tolist()
+    if problem.nobs - len(sizes) - len(problem.shift) < 30:
+        return np.arange(len(theta))
+    if max(sizes) <= 10 * min(sizes):
+        return np.arange(0)
+    return np.flatnonzero(((theta * min(sizes) < 0.5) & free).any(axis=1))
 
 
 def _solve_for_residual(problem: GaussianProblem, reml: bool, held: Array) -> GaussianSolution | ModelError:
@@ -137,7 +125,7 @@ def _solve_for_residual(problem: GaussianProblem, reml: bool, held: Array) -> Ga
     def slope(log_ratio: float) -> float:
         """The deviance's derivative in log σ², along which the fixed ratios shrink."""
         solution = at(log_ratio)
-        gradient = solution.deviance().local.gradient[0]
+        gradient = solution.deviance().gradient[0]
         ratios = model.held_variances(solution.fixed)
         return float(gradient[-1] - gradient[:-1] @ ratios)
 

@@ -1,15 +1,18 @@
 """Newton's method with an active set for bounds, on a stack of R problems at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from crtfit._algebra.constants import identity
 from crtfit._types import Array, Codes, Mask
 
 _MOST_STEPS = 300
 #: Scoring is safer far from the optimum. Newton takes over once a step gains less deviance than this.
 _NEAR = 1.0
+#: A start with less than this to gain, as a warm one has, needs no scoring at all.
+_WARM = 0.01
 
 
 class Local(NamedTuple):
@@ -25,11 +28,26 @@ class Local(NamedTuple):
         """The value at points that are not allowed."""
         return cls(np.full(r, np.inf), np.zeros((r, k)), np.zeros((r, k, k)), np.zeros((r, k, k)))
 
+    def take(self, which: Codes | Mask) -> "Local":
+        return Local(*(x[which] for x in self))
+
+    @classmethod
+    def join(cls, parts: Sequence["Local"]) -> "Local":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 class Optimum(NamedTuple):
     theta: Array  # (R, k)
     local: Local  # from just before the last, negligible step
     converged: Mask  # (R,)
+
+    def take(self, which: Codes | Mask) -> "Optimum":
+        return Optimum(self.theta[which], self.local.take(which), self.converged[which])
+
+    @classmethod
+    def join(cls, parts: Sequence["Optimum"]) -> "Optimum":
+        theta, local, converged = zip(*parts, strict=True)
+        return cls(np.concatenate(theta), Local.join(local), np.concatenate(converged))
 
 
 #: θ (r, k), and which of the R problems each row belongs to (r,).
@@ -48,41 +66,43 @@ def minimise(
 
     The bounds are (k,); equal bounds fix a parameter. `local` is the objective at `start`, if it is known.
     """
-    theta, live = start.copy(), np.arange(len(start))
-    local = Local(*(x.copy() for x in local or objective(theta, live)))
-    converged = np.zeros(len(theta), dtype=bool)
-    length, gained = np.ones(len(theta)), np.full(len(theta), np.inf)
-    for first in [True] + [False] * (_MOST_STEPS - 1):
-        at, here = theta[live], Local(*(x[live] for x in local))
-        step, gain = bounded_step(here, lower - at, upper - at, gained[live] < _NEAR)
-        if first and (gain < _NEAR).any():
-            # A start that is already near, as a warm one is, needs no scoring.
-            step, gain = bounded_step(here, lower - at, upper - at, gain < _NEAR)
-        noise = 1e-14 * np.abs(here.value) + 1e-12
+    theta, live, length = start, np.arange(len(start)), np.ones(len(start))
+    local, near = local or objective(theta, live), np.zeros(len(start), dtype=bool)
+    places, parts = [], []
+    for steps in range(_MOST_STEPS):
+        below, above = lower - theta, upper - theta
+        step, gain = bounded_step(local, below, above, near)
+        if not steps and np.count_nonzero(near := gain < _WARM):
+            step, gain = bounded_step(local, below, above, near)
+        step *= length[:, None]
+        trial = np.where(step <= below, lower, np.where(step >= above, upper, theta + step))
         # Where no step goes down although little is left to gain, rounding has hidden the rest.
-        stalled = length[live] < 1e-9
-        done = (gain < tolerance) | stalled
-        converged[live] = done & (gain < 1e-4)
-        trial = _move(at, step, length[live] * ~stalled, lower, upper)
-        if done.any():
-            theta[live[done]] = trial[done]
-            live, trial, gain, noise = live[~done], trial[~done], gain[~done], noise[~done]
-            if not len(live):
+        if finished := np.count_nonzero(done := (gain < tolerance) | (length == 0)):
+            if finished == len(start):
+                return Optimum(trial, local, gain < 1e-4)
+            places.append(live[done])
+            parts.append(Optimum(trial, local, gain < 1e-4).take(done))
+            if finished == len(live):
                 break
+            theta, trial, gain, length, near, live = (
+                x[~done] for x in (theta, trial, gain, length, near, live)
+            )
+            local = local.take(~done)
         found = objective(trial, live)
-        fall = local.value[live] - found.value
-        better = fall >= 0.1 * length[live] * gain - noise * (length[live] == 1)
-        moved = live[better]
-        theta[moved], gained[moved] = trial[better], np.maximum(gain, fall)[better]
-        for kept, new in zip(local, found, strict=True):
-            kept[moved] = new[better]
-        length[live] = np.where(better, 1.0, 0.4 * length[live])
-    return Optimum(theta, local, converged)
-
-
-def _move(theta: Array, step: Array, length: Array, lower: Array, upper: Array) -> Array:
-    step = step * length[:, None]
-    return np.where(step <= lower - theta, lower, np.where(step >= upper - theta, upper, theta + step))
+        fall = local.value - found.value
+        enough, now_near = 0.1 * length * gain, np.maximum(gain, fall) < _NEAR
+        if np.count_nonzero(fall >= enough) == len(live):
+            theta, local, near, length = trial, found, now_near, np.ones(len(live))
+            continue
+        noise = (1e-14 * np.abs(local.value) + 1e-12) * (length == 1)
+        better = fall >= enough - noise
+        theta, near = np.where(better[:, None], trial, theta), np.where(better, now_near, near)
+        local = Local.join([local, found]).take(np.arange(len(live)) + len(live) * better)
+        length = np.where(better, 1.0, 0.4 * length * (length > 2.5e-9))
+    else:
+        places.append(live)
+        parts.append(Optimum(theta, local, np.zeros(len(live), dtype=bool)))
+    return Optimum.join(parts).take(np.concatenate(places).argsort())
 
 
 def bounded_step(local: Local, below: Array, above: Array, newton: Mask) -> tuple[Array, Array]:
@@ -90,30 +110,39 @@ def bounded_step(local: Local, below: Array, above: Array, newton: Mask) -> tupl
 
     The model takes the Hessian where `newton` (r,) is set and it is positive definite, else the information.
     """
-    gradient, diagonal = local.gradient, np.diagonal(local.information, axis1=1, axis2=2)
-    # A parameter without information, as a decay is at zero variance, stays where it is.
-    free = ((below < 0) | (gradient < 0)) & ((above > 0) | (gradient > 0)) & (below < above) & (diagonal > 0)
-    unit = 1 / np.sqrt(np.where(free, diagonal, np.inf))
-    scale, identity = unit[:, :, None] * unit[:, None, :], np.eye(gradient.shape[1])
-    curvature = local.information
-    if newton.any():
-        newton = newton & (
-            np.linalg.eigvalsh(local.hessian * scale + identity * ~free[:, None, :])[:, 0] > 1e-11
-        )
-        curvature = np.where(newton[:, None, None], local.hessian, curvature)
-    scaled, step, slope = curvature * scale, np.zeros_like(gradient), gradient
+    _, gradient, hessian, curvature = local
+    diagonal, (r, k) = curvature.diagonal(0, 1, 2), gradient.shape
+    # A parameter stays where its slope presses it against a bound, and where it has no information, as a decay
+    # has at zero variance.
+    free = (np.minimum(below, gradient) < 0) & (np.minimum(np.maximum(above, gradient), diagonal) > 0)
+    unit = np.where(free, diagonal, np.inf) ** -0.5
+    system = None
+    if np.count_nonzero(newton):
+        system = _system(hessian, unit)
+        newton = newton & (np.linalg.eigvalsh(system)[:, 0] > 1e-11)
+        if np.count_nonzero(newton) == r:
+            curvature = hessian
+        else:
+            curvature, system = np.where(newton[:, None, None], hessian, curvature), None
     # Go to the model's minimum, or to the first bound on the way; hold that parameter there and go on.
-    for _ in range(gradient.shape[1]):
-        system = scaled * (free[:, :, None] & free[:, None, :]) + identity * (~free + 1e-13)[:, None, :]
-        direction = -unit * np.linalg.solve(system, (slope * unit * free)[..., None])[..., 0]
-        target = step + direction
-        outside = free & ((target < below) | (target > above))
-        if not outside.any():
+    step, slope = np.zeros((r, k)), gradient
+    for _ in range(k):
+        system = _system(curvature, unit) if system is None else system
+        descent = unit * np.linalg.solve(system, (slope * unit)[..., None])[..., 0]
+        target = step - descent
+        if not np.count_nonzero(outside := (target < below) | (target > above)):
             step = target
             break
-        wall = np.where(direction < 0, below, above)
-        reach = np.where(outside, (wall - step) / np.where(outside, direction, 1), 1)
-        hit = outside & (np.arange(gradient.shape[1]) == reach.argmin(axis=1)[:, None])
-        step = np.where(hit, wall, step + reach.min(axis=1, keepdims=True) * direction)
-        free, slope = free & ~hit, gradient + (curvature @ step[..., None])[..., 0]
-    return step, -(step * (gradient + (curvature @ step[..., None])[..., 0] / 2)).sum(axis=1)
+        wall = np.where(descent > 0, below, above)
+        reach = np.divide(step - wall, descent, out=np.ones((r, k)), where=outside & (descent != 0))
+        least = reach.min(axis=1, keepdims=True)
+        hit = outside & (reach == least)
+        step, unit, system = np.where(hit, wall, step - least * descent), unit * ~hit, None
+        slope = gradient + np.vecdot(curvature, step[:, None])
+    return step, -np.vecdot(step, gradient + 0.5 * np.vecdot(curvature, step[:, None]))
+
+
+def _system(curvature: Array, unit: Array) -> Array:
+    """The curvature (r, k, k) in these units (r, k). A unit of zero holds its parameter."""
+    ridge = np.where(unit, 1e-13, 1.0)[:, None] * identity(unit.shape[1])
+    return curvature * unit[:, :, None] * unit[:, None] + ridge

@@ -1,5 +1,6 @@
 """A weighted linear model, recentred and rescaled so that its cross-products keep their digits."""
 
+import math
 from typing import TYPE_CHECKING
 
 import attrs
@@ -32,15 +33,14 @@ def gaussian_problem(frame: "ModelFrame", response: Array, weight: Array, scatte
     `scatter` the weighted sum of squares about that mean.
     """
     groups, x, nobs = frame.groups, frame.orthogonal, frame.total
-    shift = frame.basis @ (x.T @ (groups.count * response)) / nobs
+    shift = frame.basis @ (groups.count * response @ x) / nobs
     residual = response - frame.x @ shift
-    squares = weight @ residual**2 + scatter.sum()
-    if not squares > 1e-26 * (weight @ response**2):
+    squares = float(weight * residual @ residual + scatter.sum())
+    if not squares > 1e-26 * (weight * response @ response):
         raise ModelError(
             f"The mean model fits the outcome {frame.outcomes[0]!r} exactly, so no variance is left to estimate."
         )
-    unit = float(np.sqrt(squares / nobs))
-    rows = cluster_rows(
-        frame.z, np.column_stack([x, residual / unit]), weight, groups.by_cluster, groups.by_unit
-    )
+    unit = math.sqrt(squares / nobs)
+    w = np.concatenate([x, residual[:, None] / unit], axis=1)
+    rows = cluster_rows(frame.z, w, weight, groups.by_cluster, groups.by_unit)
     return GaussianProblem(frame, rows, rows.products(scatter / unit**2), shift, unit, nobs)

@@ -9,6 +9,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from crtfit._algebra.constants import identity
 from crtfit._algebra.segments import Segments
 from crtfit._types import Array, Codes
 
@@ -100,7 +101,7 @@ class Solved:
 
 def gain_of(g: Array, zz: Array) -> tuple[Array, Array]:
     """I + G C_zz and K = (I + G C_zz)⁻¹ G, each (..., q, q)."""
-    core = g @ zz + np.eye(g.shape[-1])
+    core = g @ zz + identity(g.shape[-1])
     # Multiplying G by an inverse would square the loss of digits where G is large and singular.
     return core, g / core if g.shape[-1] == 1 else np.linalg.solve(core, g)
 
@@ -148,7 +149,7 @@ def cluster_rows(
 
     A row stands for identical rows whose weights sum to `weight` (n,).
     """
-    u = np.hstack([z, w])
+    u = np.concatenate([z, w], axis=1)
     split = None
     if units is not None:
         total = units.sum(weight)
@@ -163,7 +164,7 @@ def _share(rows: Array, weight: Array, cluster: Codes) -> Units:
     """Rotate each large set of units with the same cluster and weight into d rows."""
     order = np.lexsort((weight, cluster))
     rows, weight, cluster = rows[order], weight[order], cluster[order]
-    alike, width = Segments.of(cluster, weight), rows.shape[1]  # type: ignore[arg-type]
+    alike, width = Segments.of(cluster, weight), rows.shape[1]
     large = alike.sizes > width
     keep = np.arange(len(rows)) - alike.starts[alike.index] < width
     if large.any():

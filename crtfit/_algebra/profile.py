@@ -4,9 +4,10 @@ import attrs
 import numpy as np
 from scipy import special
 
-from crtfit._algebra.identify import at_bounds
+from crtfit._algebra.barrier import barrier_curvature
+from crtfit._algebra.boundary import at_bounds
 from crtfit._algebra.newton import Local, Objective
-from crtfit._algebra.search import barrier_curvature, search, starting_values
+from crtfit._algebra.search import inward, search
 from crtfit._estimate import Icc
 from crtfit._structures.icc import icc_ratios
 from crtfit._structures.model import CovarianceModel
@@ -100,10 +101,8 @@ class MixedIccs:
             added = (weight * gap**2, 2 * weight * gap[:, None] * gradient, curvature, curvature)
             return Local(*(plain + extra for plain, extra in zip(local, added, strict=True)))
 
-        k, start = len(self.fixed), self.optimum.copy()
-        # A little of the default start keeps it off the boundary, where a barrier cannot begin.
-        start[:k] += 0.1 * (starting_values(self.model, self.fixed) - start[:k])
-        best = search(penalised, self.model, start[None], self.fixed)
+        # At a variance of zero its shape has no slope, and the search could not move it.
+        best = search(penalised, self.model, inward(self.model, self.optimum[None], self.fixed), self.fixed)
         # The penalty leaves a small gap; adding it once more closes that to first order.
         return float(best.local.value[0] + weight * self._gap(key, value, best.theta)[0][0] ** 2)
 

@@ -5,12 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from crtfit._algebra.barrier import Barrier
 from crtfit._algebra.newton import Local, Objective, Optimum, bounded_step, minimise
 from crtfit._structures.model import CovarianceModel
-from crtfit._types import Array, Codes, Mask
+from crtfit._types import Array, Codes
 
-#: Weights of the log barrier. The last one is about the deviance that a singular optimum gives up.
-_BARRIER = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9)
 #: A scanned value is tried in earnest when its predicted deviance is at most this much above the best.
 _SCAN_MARGIN = 0.05
 #: With a standard error this small, a scanned parameter has no second optimum worth looking for.
@@ -19,7 +18,14 @@ _WELL_DETERMINED = 0.08
 
 def starting_values(model: CovarianceModel, fixed: Array) -> Array:
     """θ (k,) to start from; `fixed` (k,) is NaN where a parameter is free."""
-    return np.where(np.isnan(fixed), [p.start for p in model.parameters], fixed)
+    return np.where(np.isnan(fixed), model.start, fixed)
+
+
+def inward(model: CovarianceModel, start: Array, fixed: Array) -> Array:
+    """Points (R, n) whose θ is moved a little towards the starting values, and so off every bound."""
+    k, moved = len(fixed), start.copy()
+    moved[:, :k] += 0.1 * (starting_values(model, fixed) - start[:, :k])
+    return moved
 
 
 def search(
@@ -29,26 +35,21 @@ def search(
 
     Any further entries are unbounded. `fixed` (k,) is NaN where a parameter is free.
     """
-    k, free = len(fixed), np.isnan(fixed)
-    lower, upper = np.full(start.shape[1], -np.inf), np.full(start.shape[1], np.inf)
-    lower[:k] = np.where(free, [p.lower for p in model.parameters], fixed)
-    upper[:k] = np.where(free, [p.upper for p in model.parameters], fixed)
-    if (lower == upper).all():
-        return Optimum(
-            start, local or objective(start, np.arange(len(start))), np.ones(len(start), dtype=bool)
-        )
-    if (barrier := _Barrier(model, free)).block or barrier.gaps:
-        return _follow_barrier(objective, barrier, start, lower, upper)
+    free = np.isnan(fixed)
+    lower, upper = np.where(free, model.bounds, fixed)
+    if further := start.shape[1] - len(fixed):
+        lower, upper = np.append(lower, [-np.inf] * further), np.append(upper, [np.inf] * further)
+    elif not np.count_nonzero(free):
+        everyone = np.arange(len(start))
+        return Optimum(start, local or objective(start, everyone), everyone >= 0)
+    if (barrier := Barrier(model, free)).needed:
+        # A barrier cannot begin on the boundary, where an earlier solution may lie.
+        return barrier.follow(objective, inward(model, start, fixed), lower, upper)
     best = minimise(objective, start, lower, upper, local=local)
     for index, parameter in enumerate(model.parameters):
         if parameter.scan and free[index]:
             best = _scan(objective, best, index, parameter.scan, lower, upper)
     return best
-
-
-def barrier_curvature(model: CovarianceModel, theta: Array, fixed: Array) -> Array:
-    """What to add to the Hessian (k, k) at an optimum, so that it holds a singular matrix on its boundary."""
-    return _BARRIER[-1] * _Barrier(model, np.isnan(fixed))(theta[None])[2][0]
 
 
 def _scan(
@@ -77,89 +78,17 @@ def _scan(
         if (promising := predicted.min(axis=1) < _SCAN_MARGIN).any():
             chosen = np.flatnonzero(promising) * len(values) + predicted.argmin(axis=1)[promising]
             start = np.clip(grid + step, lower, upper)[chosen]
-            restart(
-                best, doubtful[promising], objective, partial(minimise, start=start, lower=lower, upper=upper)
-            )
+            run = partial(minimise, start=start, lower=lower, upper=upper)
+            best = restart(best, doubtful[promising], objective, run)
     return best
 
 
-def restart(best: Optimum, which: Codes, objective: Objective, run: Callable[[Objective], Optimum]) -> None:
-    """Minimise some of the problems again with `run`, and update `best` where that ends lower."""
+def restart(
+    best: Optimum, which: Codes, objective: Objective, run: Callable[[Objective], Optimum]
+) -> Optimum:
+    """Minimise some of the problems again with `run`, and take the new optimum where that ends lower."""
     other = run(lambda theta, rows: objective(theta, which[rows]))
     wins = other.converged & ((other.local.value < best.local.value[which] - 1e-7) | ~best.converged[which])
-    for kept, new in zip(
-        (best.theta, *best.local, best.converged), (other.theta, *other.local, other.converged), strict=True
-    ):
-        kept[which[wins]] = new[wins]
-
-
-class _Barrier:
-    """−log|period block| for a patterned matrix, and −log of each gap to a bound for a correlated slope.
-
-    Bounds alone cannot keep the first a covariance, and the second is not smooth at a variance of zero.
-    """
-
-    def __init__(self, model: CovarianceModel, free: Mask) -> None:
-        self.model = model
-        self.block = model.structure.semidefinite and free[: model.own].any()
-        names = ("cluster", "slope", "slope_correlation") if model.correlated else ()
-        self.gaps = [
-            (k, bound)
-            for k, p in enumerate(model.parameters)
-            if p.name in names and free[k]
-            for bound in ((p.lower,) if p.variance else (p.lower, p.upper))
-        ]
-
-    def allows(self, theta: Array) -> Mask:
-        allowed = np.ones(len(theta), dtype=bool)
-        for k, bound in self.gaps:
-            allowed &= theta[:, k] != bound
-        if self.block:
-            block = self.model.structure.matrix(theta[:, : self.model.own], self.model.periods)
-            allowed &= np.linalg.eigvalsh(block)[:, 0] > 0
-        return allowed
-
-    def __call__(self, theta: Array) -> tuple[Array, Array, Array]:
-        value, gradient = np.zeros(len(theta)), np.zeros_like(theta)
-        hessian = np.zeros((*theta.shape, theta.shape[1]))
-        for k, bound in self.gaps:
-            gap = theta[:, k] - bound
-            value -= np.log(np.abs(gap))
-            gradient[:, k] -= 1 / gap
-            hessian[:, k, k] += 1 / gap**2
-        if self.block:
-            structure, n, periods = self.model.structure, self.model.own, self.model.periods
-            values, vectors = np.linalg.eigh(structure.matrix(theta[:, :n], periods))
-            values = np.maximum(values, 1e-16 * values[:, -1:])
-            root = (vectors / np.sqrt(values)[:, None, :])[:, None]
-            first = root.mT @ structure.derivatives(theta[:, :n], periods)[0] @ root
-            flat = first.reshape(len(theta), n, -1)
-            value -= np.log(values).sum(axis=1)
-            gradient[:, :n] -= np.trace(first, axis1=2, axis2=3)
-            hessian[:, :n, :n] += flat @ flat.mT
-        return value, gradient, hessian
-
-
-def _follow_barrier(
-    objective: Objective, barrier: _Barrier, start: Array, lower: Array, upper: Array
-) -> Optimum:
-    """Follow the central path (Boyd and Vandenberghe 2004, section 11.3)."""
-
-    def penalised(theta: Array, which: Codes) -> Local:
-        result, allowed = Local.nowhere(*theta.shape), barrier.allows(theta)
-        if allowed.any():
-            value, gradient, hessian = barrier(theta[allowed])
-            added = (weight * value, weight * gradient, curve * hessian, curve * hessian)
-            for out, plain, extra in zip(
-                result, objective(theta[allowed], which[allowed]), added, strict=True
-            ):
-                out[allowed] = plain + extra
-        return result
-
-    theta, curve = start, _BARRIER[0]
-    for weight in _BARRIER:
-        # A first step on the last weight's curvature follows the path, where Newton's own would overshoot.
-        local, curve = penalised(theta, np.arange(len(theta))), weight
-        best = minimise(penalised, theta, lower, upper, 0.05 * weight, local)
-        theta = np.where(barrier.allows(best.theta)[:, None], best.theta, theta)
-    return best._replace(theta=theta)
+    rows = np.arange(len(best.theta))
+    rows[which[wins]] = len(rows) + np.flatnonzero(wins)
+    return Optimum.join([best, other]).take(rows)

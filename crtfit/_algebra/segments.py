@@ -15,13 +15,13 @@ class Segments:
     sizes: Codes
 
     @classmethod
-    def of(cls, *keys: Codes) -> "Segments":
+    def of(cls, *keys: Codes | Array) -> "Segments":
         """The runs over which sorted keys, each (n,), are all constant."""
-        changes = np.zeros(len(keys[0]) + 1, dtype=bool)
-        changes[[0, -1]] = True
-        for key in keys:
+        changes = np.ones(len(keys[0]) + 1, dtype=bool)
+        changes[1:-1] = keys[0][1:] != keys[0][:-1]
+        for key in keys[1:]:
             changes[1:-1] |= key[1:] != key[:-1]
-        edges = np.flatnonzero(changes)
+        (edges,) = changes.nonzero()
         return cls(edges[1:] - edges[:-1])
 
     def __len__(self) -> int:
@@ -30,7 +30,7 @@ class Segments:
     @cached_property
     def starts(self) -> Codes:
         """Each segment's first row, (S,)."""
-        return np.cumsum(self.sizes) - self.sizes
+        return self.sizes.cumsum() - self.sizes
 
     @cached_property
     def index(self) -> Codes:
@@ -45,7 +45,8 @@ class Segments:
         """Each segment's left′ right: (..., n, a) and (..., n, b) to (..., S, a, b)."""
         right = left if right is None else right
         if self._equal:
-            return self.pad(left).mT @ self.pad(right)
+            padded = self.pad(left)
+            return padded.mT @ (padded if right is left else self.pad(right))
         stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
         result = np.empty((*stack, len(self), left.shape[-1], right.shape[-1]))
         for members, rows, real in self._buckets:
@@ -72,7 +73,7 @@ class Segments:
 
     @cached_property
     def _equal(self) -> bool:
-        return bool((self.sizes == self.sizes[0]).all())
+        return not np.count_nonzero(self.sizes != self.sizes[0])
 
     @cached_property
     def _buckets(self) -> list[tuple[Codes, Codes, Mask]]:

@@ -1,19 +1,19 @@
 """A solved Gaussian model, carried back to the user's coordinates."""
 
-from functools import cached_property
+import math
 
 import attrs
 import numpy as np
 
+from crtfit._algebra.barrier import barrier_curvature
+from crtfit._algebra.boundary import at_bounds, boundary_notes
 from crtfit._algebra.deviance import Deviance, deviance
 from crtfit._algebra.effects import predict_effects
-from crtfit._algebra.identify import at_bounds, boundary_notes
 from crtfit._algebra.newton import Local
 from crtfit._algebra.pooled import Pooled
 from crtfit._algebra.problem import GaussianProblem
 from crtfit._algebra.products import Products
 from crtfit._algebra.profile import MixedIccs
-from crtfit._algebra.search import barrier_curvature
 from crtfit._estimate import ClusterEffects, Derivatives, Estimate, Icc, Likelihood, Working
 from crtfit._structures.model import CovarianceModel
 from crtfit._types import Array, Codes
@@ -43,11 +43,10 @@ class GaussianObjective:
                 if len(theta) == 1:
                     return Local.nowhere(*theta.shape)
         half = len(theta) // 2
-        halves = zip(self(theta[:half], which[:half]), self(theta[half:], which[half:]), strict=True)
-        return Local(*map(np.concatenate, halves))
+        return Local.join([self(theta[:half], which[:half]), self(theta[half:], which[half:])])
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False)
 class GaussianSolution:
     """The optimum of a `GaussianProblem`. θ and `fixed` are relative to σ²."""
 
@@ -55,22 +54,22 @@ class GaussianSolution:
     reml: bool
     theta: Array
     fixed: Array
-    #: σ², the deviance and each cluster's σ² W′V⁻¹W (I, w, w), in the problem's coordinates.
-    scale: float
     estimated_scale: bool
+    #: σ², the deviance and each cluster's σ² W′V⁻¹W (I, w, w) are in the problem's coordinates.
+    scale: float
     value: float
+    converged: bool
     quadratics: Array
     #: The combination (w,) of W's columns that is the residual.
     to_residual: Array
-    converged: bool
 
-    @cached_property
+    @property
     def params(self) -> Array:
-        return self.problem.shift - self.problem.unit * self.problem.frame.basis @ self.to_residual[:-1]
+        return self.problem.shift - self.problem.frame.basis @ self.to_residual[:-1] * self.problem.unit
 
     @property
     def dispersion(self) -> float:
-        return float(self.scale * self.problem.unit**2)
+        return self.scale * self.problem.unit**2
 
     @property
     def variances(self) -> Array:
@@ -83,20 +82,19 @@ class GaussianSolution:
 
     def estimate(self, method: str = "") -> Estimate:
         """The estimate of a linear mixed model, with every capability."""
-        frame, model, back = self.problem.frame, self._model, self.problem.frame.inverse_basis
-        variances = self.variances
-        total = self.dispersion + np.diagonal(model.matrix(variances))[: model.periods].mean()
+        frame, model, dispersion = self.problem.frame, self._model, self.dispersion
+        back, over_x = frame.inverse_basis, self.quadratics[:, :-1]
+        between = sum(model.matrix(self.theta).diagonal().tolist()[: model.periods]) / model.periods
+        total = 1 + between + float(model.nested_variance(self.theta))
         return Estimate(
             self.params,
-            self.quadratics[:, :-1] @ self.to_residual @ back / (self.scale * self.problem.unit),
-            back.T @ self.quadratics[:, :-1, :-1] @ back / self.dispersion,
+            over_x @ self.to_residual @ (back / (self.scale * self.problem.unit)),
+            back.T @ over_x[..., :-1] @ (back / dispersion),
             converged=self.converged,
             method=method,
-            dispersion=self.dispersion,
-            components=model.components(variances) | {"residual": self.dispersion},
-            correlations=model.correlations(
-                model.scaled(variances, 1 / (total + model.nested_variance(variances)))
-            ),
+            dispersion=dispersion,
+            components=model.components(self.variances) | {"residual": dispersion},
+            correlations=model.correlations(model.scaled(self.theta, 1 / total)),
             notes=boundary_notes(model, self.theta, self.fixed),
             likelihood=self.likelihood(),
             working=self.working,
@@ -108,15 +106,15 @@ class GaussianSolution:
 
     def likelihood(self) -> Likelihood:
         """The log-likelihood, for rows of unit weight."""
-        value = self.value + 2 * self._df * np.log(self.problem.unit)
+        value = self.value + 2 * self._df * math.log(self.problem.unit)
         if self.reml:
-            value += 2 * np.log(np.abs(np.diagonal(self.problem.frame.inverse_basis))).sum()
-        parameters = len(self.params) + int(np.isnan(self.fixed).sum()) + self.estimated_scale
-        return Likelihood(float(-value / 2), parameters, self.reml)
+            value += 2 * sum([math.log(abs(x)) for x in self.problem.frame.inverse_basis.diagonal().tolist()])
+        free = sum(map(math.isnan, self.fixed.tolist())) + self.estimated_scale
+        return Likelihood(-value / 2, len(self.problem.shift) + free, self.reml)
 
     @property
     def _df(self) -> float:
-        return self.problem.nobs - self.reml * len(self.params)
+        return self.problem.nobs - self.reml * len(self.problem.shift)
 
     def _pooled(self) -> Pooled:
         return Pooled.of(Products.stack([self.problem.products]))
@@ -151,20 +149,20 @@ class GaussianSolution:
         z = rows[..., : model.width]
         first = list(z @ model.derivatives(self.theta)[0][:, None] @ z.mT)
         first += [weight[..., None] * np.eye(rows.shape[1])] * model.nested + [covariance]
-        local, k = self.deviance().local, len(self.theta)
-        observed = local.hessian[0].copy()
+        found, k = self.deviance(), len(self.theta)
+        observed, expected = found.curvature[:, 0]
         observed[:k, :k] += barrier_curvature(model, self.theta, self.fixed)
         interior = np.append(~at_bounds(model, self.theta), True)
         # A fixed variance is held in the outcome's units, so its ratio to σ² falls as σ² rises.
         ratios = model.held_variances(self.fixed)
         directions = np.eye(k + 1)
         directions[:k, k] = -ratios
-        observed[k, k] += local.gradient[0, :k] @ ratios
-        keep = np.append(np.isnan(self.fixed), self.estimated_scale) & (np.diagonal(local.information[0]) > 0)
+        observed[k, k] += found.gradient[0, :k] @ ratios
+        keep = np.append(np.isnan(self.fixed), self.estimated_scale) & (expected.diagonal() > 0)
         directions = directions[:, keep]
         return Derivatives(
             self.dispersion * np.tensordot(directions.T, np.array(first), axes=1),
-            directions.T @ local.information[0] @ directions / 2,
+            directions.T @ expected @ directions / 2,
             directions.T @ observed @ directions / 2,
             interior[keep],
         )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from crtfit._algebra.constants import upper_triangle
 from crtfit._errors import ModelError, listing
 from crtfit._types import Array
 
@@ -15,10 +16,11 @@ def triangle(x: Array, count: Array, names: Sequence[str]) -> Array:
     """The upper triangular R (p, p) for which X R⁻¹ has uncorrelated columns of unit mean square."""
     weighted = x * np.sqrt(count / count.sum())[:, None]
     r = np.zeros((x.shape[1], x.shape[1]))
-    r[: len(x)] = np.linalg.qr(weighted, mode="r")
-    lengths = np.sqrt((r**2).sum(axis=0))
-    aliased = np.abs(np.diagonal(r)) <= _TOLERANCE * lengths
-    if not aliased.any():
+    r[: len(x)] = np.linalg.qr(weighted, mode="raw")[0].T[: len(r)]
+    r *= upper_triangle(len(r))
+    lengths = np.sqrt(np.vecdot(r.T, r.T))
+    aliased = np.abs(r.diagonal()) <= _TOLERANCE * lengths
+    if not np.count_nonzero(aliased):
         return r
     k = int(aliased.argmax())
     if lengths[k] == 0:

@@ -9,11 +9,11 @@ import pandas as pd
 from crtfit import _limits
 from crtfit._algebra.segments import Segments
 from crtfit._data.columns import Column
-from crtfit._data.groups import Groups, combine, renumber, summarise
+from crtfit._data.groups import Groups, combine, ranks, renumber, summarise
 from crtfit._data.periods import PeriodOrder, natural_order, order_periods
 from crtfit._data.records import Records, read_records
 from crtfit._data.sample import Sample
-from crtfit._data.table import as_frame, as_values, ranks
+from crtfit._data.table import as_frame, as_values
 from crtfit._errors import DataError, OptionError, listing, unknown
 from crtfit._families import Family
 from crtfit._formula.spec import ModelSpec
@@ -69,25 +69,29 @@ def collapse(
     records = read_records(spec, data, family, trials, exposure)
 
     group, example = combine(records.keys())
-    used = np.flatnonzero(np.bincount(records.cluster.codes[example]))
+    codes = records.cluster.codes[example]
+    used = _used(codes)
     clusters = Numbered.of(records.cluster, used[natural_order(records.cluster.levels[used])])
-    cluster = clusters.place[records.cluster.codes[example]]
-    periods, period, time = Numbered((), used[:0]), np.zeros_like(cluster), PeriodOrder(used[:0], True)
-    if records.period is not None:
-        periods, time = _periods(spec, records.period, records.given[records.period.name], example, lags)
-        period = periods.place[records.period.codes[example]]
+    cluster = clusters.place.take(codes)
+    if records.period is None:
+        periods, period, time = Numbered((), used[:0]), np.zeros_like(cluster), PeriodOrder(used[:0], True)
+    else:
+        codes, gaps = records.period.codes[example], lags and records.kept is not None
+        periods, time = _periods(spec, records.given[records.period.name], _used(codes), gaps)
+        period = periods.place.take(codes)
     person = (
         cluster if records.unit is None else cluster * len(records.unit.levels) + records.unit.codes[example]
     )
-    order = np.argsort(person * (len(periods.labels) + 1) + period, kind="stable")
-    if (order[1:] < order[:-1]).any():
+    cell = person * (len(periods.labels) + 1) + period
+    if np.count_nonzero(cell[1:] < cell[:-1]):
+        order = cell.argsort(kind="stable")
         renumber(group, ranks(order, len(order)))
-        example = example[order]
+        example, cluster, period, person = example[order], cluster[order], period[order], person[order]
 
     groups = Groups(
-        cluster[order],
-        period[order],
-        None if records.unit is None else Segments.of(person[order]).index,
+        cluster,
+        period,
+        None if records.unit is None else Segments.of(person).index,
         *summarise(group, len(example), records.y, records.trials),
         offset=np.zeros(len(example)) if records.offset is None else records.offset[example],
         slope=None,
@@ -104,13 +108,13 @@ def collapse(
     return Collapsed(records, sample, groups, example, columns, clusters, periods, time, notes, alike)
 
 
-def _periods(
-    spec: ModelSpec, column: Column, given: Column, example: Codes, lags: bool
-) -> tuple[Numbered, PeriodOrder]:
-    seen = np.bincount(column.codes[example], minlength=len(column.levels)) > 0
-    used = np.flatnonzero(
-        np.bincount(given.codes[given.codes >= 0]) if lags and given is not column else seen
-    )
+def _used(codes: Codes) -> Codes:
+    return np.bincount(codes).nonzero()[0]
+
+
+def _periods(spec: ModelSpec, column: Column, seen: Codes, gaps: bool) -> tuple[Numbered, PeriodOrder]:
+    """`column` has all the input's rows, and `seen` the complete rows' codes. With `gaps`, the others count too."""
+    used = _used(column.codes[column.codes >= 0]) if gaps else seen
     if len(used) > _limits.PERIODS:
         raise DataError(
             f"{column.name!r} has {len(used):,} distinct values, and a trial may have {_limits.PERIODS} periods. "
@@ -118,9 +122,11 @@ def _periods(
         )
     time = order_periods(column.name, column.levels[used], column.kind)
     ordered = used[time.order]
-    # An empty period at the end changes no lag; one at the start matters only to time on treatment.
-    first, last = np.flatnonzero(seen[ordered])[[0, -1]]
-    return Numbered.of(column, ordered[0 if spec.exposure_time else first : last + 1]), time
+    if len(used) > len(seen):
+        # An empty period at the end changes no lag; one at the start matters only to time on treatment.
+        first, last = np.flatnonzero(np.isin(ordered, seen))[[0, -1]]
+        ordered = ordered[0 if spec.exposure_time else first : last + 1]
+    return Numbered.of(column, ordered), time
 
 
 def _alike_labels(columns: list[Column]) -> tuple[str, ...]:

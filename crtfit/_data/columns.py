@@ -18,11 +18,13 @@ MISSING_TEXT = ("", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null")
 TRUE_TEXT, FALSE_TEXT = ("true", "yes"), ("false", "no")
 _NUMBER_KINDS = {"boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _DATE_KINDS = {"date", "datetime", "datetime64", "period"}
+_TEXT_KINDS = {"string", "mixed-integer"}
+_CLOSE = 256
 
 
 @attrs.frozen(eq=False)
 class Column:
-    """A column as `levels[codes]`, where a code of −1 is a missing value."""
+    """A column as `levels[codes]`, where a code of −1 is a missing value. A level may be unused."""
 
     name: str
     codes: Codes
@@ -57,25 +59,40 @@ def read_labels(series: "pd.Series[Any]") -> Column:
         categories = dtype.categories
         levels = _iso(categories) if categories.inferred_type in _DATE_KINDS else categories.to_numpy()
         column = Column(name, series.cat.codes.to_numpy(), levels, kind)
-        return _tidied(column, levels.astype(str)) if categories.inferred_type == "string" else column
-    plain = isinstance(dtype, np.dtype) and dtype.kind in "biuf"
-    try:
-        codes, uniques = pd.factorize(series.to_numpy() if plain else series)
-    except (TypeError, NotImplementedError) as error:
-        raise DataError(f"Column {name!r} must hold numbers, text or dates: {error}.") from error
-    codes = codes.astype(np.min_scalar_type(-len(uniques) - 1))
-    found = "integer" if plain else pd.api.types.infer_dtype(uniques)
+        return _tidied(column, levels.astype(str)) if categories.inferred_type in _TEXT_KINDS else column
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return _read_plain(name, series.to_numpy())
+    codes, uniques = _factorize(name, series)
+    found = pd.api.types.infer_dtype(uniques)
     if found in _NUMBER_KINDS:
-        levels = np.asarray(uniques) if plain else pd.to_numeric(np.asarray(uniques))
-        column = Column(name, codes, _widen(levels), "number")
+        column = Column(name, codes, _widen(pd.to_numeric(np.asarray(uniques))), "number")
         # Arrow and masked floats can hold NaN beside their own missing value.
-        if not plain and np.isnan(column.levels).any():
+        if np.isnan(column.levels).any():
             return column.recode(column.levels, np.isnan(column.levels), "number")
         return column
     if found in _DATE_KINDS:
         return Column(name, codes, _iso(pd.Index(uniques)), "date")
     raw = np.asarray(uniques, dtype=object).astype(str)
     return _tidied(Column(name, codes, raw, "text"), raw)
+
+
+def _read_plain(name: str, values: NDArray[Any]) -> Column:
+    """NumPy's numbers. Integers that lie close together, as ids and periods do, are their own codes."""
+    if values.dtype.kind == "i" and len(values):
+        low, high = values.min(), values.max()
+        if (span := int(high) - int(low) + 1) < _CLOSE:
+            codes = np.subtract(values, low, dtype=np.min_scalar_type(-span - 1), casting="unsafe")
+            return Column(name, codes, np.arange(span) + int(low), "number")
+    codes, uniques = _factorize(name, values)
+    return Column(name, codes, _widen(uniques), "number")
+
+
+def _factorize(name: str, values: Any) -> tuple[Codes, Any]:
+    try:
+        codes, uniques = pd.factorize(values)
+    except (TypeError, NotImplementedError) as error:
+        raise DataError(f"Column {name!r} must hold numbers, text or dates: {error}.") from error
+    return codes.astype(np.min_scalar_type(-len(uniques) - 1)), uniques
 
 
 def _tidied(column: Column, raw: NDArray[np.str_]) -> Column:
@@ -103,16 +120,25 @@ def read_covariate(series: "pd.Series[Any]", as_factor: bool = False) -> Column:
             _refuse_text(series, column, numbers, f" Correct it, or write C({column.name}) for a factor.")
             note = f"{column.name!r} is stored as text and was read as numbers."
             column = column.recode(_widen(numbers), np.isnan(numbers), "number", note)
-    if column.kind == "number" and np.isinf(column.levels).any():
-        refuse_infinite(series, np.append(column.levels, 0)[column.codes])
+    return _finite(series, column)
+
+
+def read_id(series: "pd.Series[Any]") -> Column:
+    return _finite(series, read_labels(series))
+
+
+def _finite(series: "pd.Series[Any]", column: Column) -> Column:
+    if column.kind == "number" and column.levels.dtype.kind == "f" and np.isinf(column.levels).any():
+        _refuse_infinite(series, np.append(column.levels, 0)[column.codes])
     return column
 
 
 def read_numbers(series: "pd.Series[Any]") -> tuple[Array, tuple[str, ...]]:
     """Read an outcome, denominator or person-time as a new float array, with notes on what was assumed."""
     notes: tuple[str, ...] = ()
-    if series.dtype.kind in "biuf":
-        values = series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if (dtype := series.dtype).kind in "biuf":
+        plain = isinstance(dtype, np.dtype)
+        values = (series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan)).astype(float)
     else:
         column = read_labels(series.astype(object))
         numbers, notes = column.levels, column.notes
@@ -126,11 +152,11 @@ def read_numbers(series: "pd.Series[Any]") -> tuple[Array, tuple[str, ...]]:
                 _refuse_labels(column, numbers)
                 _refuse_text(series, column, numbers)
         values = np.append(numbers.astype(float), np.nan)[column.codes]
-    refuse_infinite(series, values)
+    _refuse_infinite(series, values)
     return values, notes
 
 
-def refuse_infinite(series: "pd.Series[Any]", values: Array) -> None:
+def _refuse_infinite(series: "pd.Series[Any]", values: Array) -> None:
     if (infinite := np.isinf(values)).any():
         raise DataError(f"{where(series, infinite)}. Values must be finite: correct it or make it missing.")
 

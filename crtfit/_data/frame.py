@@ -58,7 +58,7 @@ class ModelFrame:
 
     @property
     def outcomes(self) -> tuple[str, ...]:
-        return tuple(outcome.text for outcome in self.spec.outcomes)
+        return self.spec.outcome_names
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -75,6 +75,8 @@ class ModelFrame:
     @cached_property
     def observations(self) -> float:
         """`total`, counting each observed outcome where there are several."""
+        if len(self.outcomes) == 1:
+            return self.total
         return float((self.groups.count @ ~np.isnan(self.groups.mean)).sum())
 
     @property

@@ -1,6 +1,6 @@
 """Collapse rows that share a cluster, period, nested unit and covariate pattern."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import attrs
@@ -41,6 +41,11 @@ class Groups:
         """The first outcome's sum of squares about its mean, (G,)."""
         return self.scatter[:, 0, 0]
 
+    @property
+    def sizes(self) -> Array:
+        """Each cluster's `count`, (I,)."""
+        return self.by_cluster.sum(self.count)
+
     @cached_property
     def by_cluster(self) -> Segments:
         return Segments.of(self.cluster)
@@ -50,10 +55,10 @@ class Groups:
         return None if self.unit is None else Segments.of(self.unit)
 
 
-def _blocks(rows: int, groups: int = 0) -> Iterator[slice]:
+def _blocks(rows: int, groups: int = 0) -> list[slice]:
     """Runs of rows whose temporaries stay in the processor's cache, yet outweigh a pass over the groups."""
     length = max(1 << 16, 4 * groups)
-    return (slice(start, start + length) for start in range(0, rows, length))
+    return [slice(start, start + length) for start in range(0, rows, length)]
 
 
 def combine(keys: Sequence[tuple[Codes, int]]) -> tuple[Codes, Codes]:
@@ -62,24 +67,33 @@ def combine(keys: Sequence[tuple[Codes, int]]) -> tuple[Codes, Codes]:
     Returns each row's number (N,), and one row of each combination (G,).
     """
     combined, size = keys[0][0].astype(np.int64), keys[0][1]
-    rows = len(combined)
+    rows, blocks = len(combined), _blocks(len(combined))
     for codes, levels in keys[1:]:
         if size * levels >= 2**62:
             combined, uniques = pd.factorize(combined)
             size = len(uniques)
-        for block in _blocks(rows):
-            combined[block] *= levels
-            combined[block] += codes[block]
+        for block in blocks:
+            part = combined[block]
+            part *= levels
+            part += codes[block]
         size *= levels
     if size > 4 * rows:
         combined, uniques = pd.factorize(combined)
         size = len(uniques)
     example = np.full(size, -1)
-    for block in _blocks(rows):
+    for block in blocks:
         example[combined[block]] = np.arange(*block.indices(rows))
-    if not (used := example >= 0).all():
-        renumber(combined, np.cumsum(used) - 1)
+    (used,) = (example >= 0).nonzero()
+    if len(used) < size:
+        renumber(combined, ranks(used, size))
     return combined, example[used]
+
+
+def ranks(order: Codes, size: int) -> Codes:
+    """For each of `size` levels, its position in `order`, or −1."""
+    rank = np.full(size, -1)
+    rank[order] = np.arange(len(order))
+    return rank
 
 
 def renumber(codes: Codes, numbers: Codes) -> None:
@@ -95,15 +109,16 @@ def summarise(group: Codes, size: int, y: Array, trials: Array | None) -> tuple[
         mean = np.bincount(group, y[0], size) / count
         return count, mean[:, None], (count * mean * (1 - mean))[:, None, None]
     # Sums are taken about a value from the group itself, so that a large mean costs no digits.
-    origin, sums = np.zeros((2, len(y), size))
-    scatter = np.zeros((len(y), len(y), size))
-    for values, own in zip(y, origin, strict=True):
-        own[group] = values
+    outcomes = len(y)
+    origin, sums = np.empty((outcomes, size)), np.zeros((outcomes, size))
+    scatter = np.zeros((outcomes, outcomes, size))
+    for j in range(outcomes):
+        origin[j][group] = y[j]
     for block in _blocks(len(group), size):
         at = group[block]
         centred = y[:, block] - origin.take(at, axis=1)
-        for j, values in enumerate(centred):
-            sums[j] += np.bincount(at, values, size)
+        for j in range(outcomes):
+            sums[j] += np.bincount(at, centred[j], size)
             for k in range(j + 1):
-                scatter[j, k] = scatter[k, j] = scatter[j, k] + np.bincount(at, values * centred[k], size)
+                scatter[j, k] = scatter[k, j] = scatter[j, k] + np.bincount(at, centred[j] * centred[k], size)
     return count, ((origin * count + sums) / count).T, (scatter - sums * sums[:, None] / count).T

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from crtfit._data.columns import read_covariate, read_numbers, where
-from crtfit._data.mean_model import evaluate
+from crtfit._data.encoding import evaluate
 from crtfit._errors import DataError
 from crtfit._families import Family
 from crtfit._formula.expression import Expression

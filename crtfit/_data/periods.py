@@ -1,6 +1,7 @@
 """Put periods and other labels in order."""
 
 import re
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ def named_like_time(name: str) -> bool:
 def natural_order(levels: NDArray[Any]) -> Codes:
     """The permutation that sorts numbers by value and text naturally: `P2` before `P10`."""
     if levels.dtype.kind in "biuf":
-        return np.argsort(levels)
+        return levels.argsort()
     padded = [re.sub(r"\d+", lambda m: m[0].zfill(24), str(level).casefold()) for level in levels]
     return np.lexsort((levels.astype(str), np.array(padded)))
 
@@ -45,17 +46,13 @@ class PeriodOrder(NamedTuple):
 def order_periods(name: str, levels: NDArray[Any], kind: str) -> PeriodOrder:
     if kind == "date":
         return PeriodOrder(np.argsort(levels), True)
-    notes: tuple[str, ...] = ()
-    times, given = levels if levels.dtype.kind in "biuf" else _as_numbers(levels), np.arange(len(levels))
-    if times is not None and len(times) > 2:
-        gaps = np.diff(np.sort(times.astype(float)))
-        if np.ptp(gaps) > 1e-6 * gaps[0]:
-            notes = (
-                f"The periods in {name!r} are unevenly spaced ({listing(np.sort(times))}). "
-                "Lags count steps between periods, not elapsed time.",
-            )
+    numeric, given = levels.dtype.kind in "biuf", np.arange(len(levels))
+    times = levels if numeric else _as_numbers(levels)
+    notes = () if times is None else _uneven(name, sorted(times.tolist()))
     if kind == "ordered":
         return PeriodOrder(given, True, notes)
+    if numeric:
+        return PeriodOrder(levels.argsort(), True, notes)
     labels = [str(x) for x in levels]
     keys: list[Any] | None = list(times) if times is not None else _time_keys(labels)
     if keys is None or len(set(keys)) < len(keys):
@@ -69,6 +66,16 @@ def order_periods(name: str, levels: NDArray[Any], kind: str) -> PeriodOrder:
             f"The months in {name!r} were taken as those of one calendar year: {listing(levels[order])}.",
         )
     return PeriodOrder(order, True, notes)
+
+
+def _uneven(name: str, times: list[float]) -> tuple[str, ...]:
+    gaps = [later - earlier for earlier, later in pairwise(times)]
+    if len(gaps) < 2 or not max(gaps) - min(gaps) > 1e-6 * gaps[0]:
+        return ()
+    return (
+        f"The periods in {name!r} are unevenly spaced ({listing(times)}). "
+        "Lags count steps between periods, not elapsed time.",
+    )
 
 
 def _as_numbers(levels: NDArray[Any]) -> NDArray[np.float64] | None:

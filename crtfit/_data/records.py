@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from crtfit._data.columns import Column, read_labels, refuse_infinite
+from crtfit._data.columns import Column, read_id
 from crtfit._data.outcomes import check_outcome, read_expression, read_log_exposure, read_trials
 from crtfit._data.table import covariate
 from crtfit._errors import DataError, listing, plural
@@ -59,7 +59,7 @@ def read_records(
 ) -> Records:
     wanted = dict.fromkeys(name for name in (*spec.covariates, spec.slope, spec.period) if name is not None)
     covariates = {name: covariate(spec, data, name) for name in wanted}
-    ids = {name: covariates.get(name) or _read_id(data, name) for name in (spec.cluster, spec.nested) if name}
+    ids = {name: covariates.get(name) or read_id(data[name]) for name in (spec.cluster, spec.nested) if name}
     outcomes = {outcome.text: read_expression(spec, outcome, data) for outcome in spec.outcomes}
     offsets = read_offsets(spec, data, exposure)
     denominators = {} if trials is None else {trials: read_trials(data, trials)}
@@ -76,13 +76,12 @@ def read_records(
         else next(iter(outcomes.values()))[0][None]
     )
     absent = np.isnan(y)
-    no_outcome = absent.all(axis=0)
-    missing = dict.fromkeys(outcomes, no_outcome)
+    missing = dict.fromkeys(outcomes, absent.all(axis=0) if len(y) > 1 else absent[0])
     missing |= {name: column.codes < 0 for name, column in columns.items()}
     missing |= {name: np.isnan(values) for name, (values, _) in (offsets | denominators).items()}
     if counts is not None:
         missing[f"{trials} = 0"] = counts == 0
-    dropped = {name: int(np.count_nonzero(mask)) for name, mask in missing.items() if mask.any()}
+    dropped = {name: count for name, mask in missing.items() if (count := int(np.count_nonzero(mask)))}
     kept = ~np.logical_or.reduce([missing[name] for name in dropped]) if dropped else None
     if not len(data) or (kept is not None and not kept.any()):
         counted = listing(f"{name!r} in {count:,}" for name, count in dropped.items())
@@ -116,13 +115,6 @@ def read_records(
         notes,
         given,
     )
-
-
-def _read_id(data: pd.DataFrame, name: str) -> Column:
-    column = read_labels(data[name])
-    if column.kind == "number" and np.isinf(column.levels).any():
-        refuse_infinite(data[name], np.append(column.levels, 0)[column.codes])
-    return column
 
 
 def _lost(columns: dict[str, Column], kept: Mask, roles: dict[str | None, str]) -> list[str]:

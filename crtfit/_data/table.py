@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crtfit._data.columns import Column, read_covariate
+from crtfit._data.groups import ranks
 from crtfit._errors import DataError, OptionError, unknown
 from crtfit._extras import require
 from crtfit._formula.spec import ModelSpec
@@ -69,7 +70,7 @@ def as_values(spec: ModelSpec, column: Column, codes: Codes, place: Codes | None
         return (column.levels if as_factor or column.name == spec.period else column.levels.astype(float))[
             codes
         ]
-    order = np.flatnonzero(np.bincount(codes, minlength=1))
+    order = np.bincount(codes, minlength=1).nonzero()[0]
     if place is not None:
         order = order[place[order].argsort()]
     elif column.kind not in ("category", "ordered"):
@@ -83,10 +84,3 @@ def as_values(spec: ModelSpec, column: Column, codes: Codes, place: Codes | None
         ]
     categories = pd.Index(column.levels[order].tolist())
     return pd.Categorical.from_codes(ranks(order, len(column.levels))[codes], categories)
-
-
-def ranks(order: Codes, size: int) -> Codes:
-    """For each of `size` levels, its position in `order`."""
-    rank = np.full(size, -1)
-    rank[order] = np.arange(len(order))
-    return rank

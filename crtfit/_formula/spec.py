@@ -9,7 +9,7 @@ from crtfit._formula.expression import Expression
 from crtfit._formula.source import Span, quote
 
 
-@attrs.frozen
+@attrs.frozen(cache_hash=True)
 class ModelSpec:
     """What a formula says, before any data are seen.
 
@@ -33,6 +33,10 @@ class ModelSpec:
     structure_span: Span
 
     @cached_property
+    def outcome_names(self) -> tuple[str, ...]:
+        return tuple(outcome.text for outcome in self.outcomes)
+
+    @cached_property
     def covariates(self) -> tuple[str, ...]:
         """The columns that the mean model uses, offsets aside."""
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
@@ -46,6 +50,16 @@ class ModelSpec:
     def exposure_column(self) -> str:
         """The name under which the exposure time stands among the covariates."""
         return f"exposure_time({quote(self.exposure_time or '')})"
+
+    @cached_property
+    def expressions(self) -> tuple[Expression, ...]:
+        """The factors that are Python to evaluate."""
+        return tuple(x for x in self.factors if not x.bare and x.text != self.exposure_column)
+
+    @cached_property
+    def bare_columns(self) -> tuple[str, ...]:
+        """The other factors: columns that stand as they are, the exposure time among them."""
+        return tuple(x.text for x in self.factors if x not in self.expressions)
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from crtfit._algebra.constants import identity
 from crtfit._data.frame import ModelFrame
 from crtfit._errors import listing
 from crtfit._estimate import Estimate
@@ -17,7 +18,7 @@ def missing_errors(
 ) -> list[str]:
     """Why each contrast (m, p) without a standard error has none."""
     unexplained = np.isnan(wald.std_error)
-    if not unexplained.any():
+    if not np.count_nonzero(unexplained):
         return []
     labels, messages = np.array(names), []
     sole = inference.sole_clusters(contrasts)
@@ -40,12 +41,12 @@ def missing_errors(
 
 def effective_df(estimate: Estimate, contrasts: Array) -> Array:
     """Satterthwaite's df (m,) of the CR3 variance of each contrast (m, p), if the working model holds."""
-    through = np.linalg.solve(estimate.remainder, (contrasts @ estimate.root).T[None])
-    h = estimate.leverage @ through
-    own, shared = (through * h).sum(axis=1), (h * h).sum(axis=1)
-    cross = h.transpose(2, 1, 0) @ h.transpose(2, 0, 1)
-    squares = (own * (own - 2 * shared)).sum(axis=0) + (cross**2).sum(axis=(1, 2))
-    return (own - shared).sum(axis=0) ** 2 / squares
+    through = np.linalg.solve(estimate.remainder, (contrasts @ estimate.root).T)
+    h, through = (estimate.leverage @ through).transpose(2, 0, 1), through.transpose(2, 0, 1)
+    shared, cross = np.vecdot(h, h), (h.mT @ h).reshape(len(h), -1)
+    own = np.vecdot(through, h) - shared
+    squares = np.vecdot(own - shared, own + shared) + np.vecdot(cross, cross)
+    return own.sum(axis=1) ** 2 / squares
 
 
 def few_clusters(inference: Inference, frame: ModelFrame, wald: Wald, offers_cr2: bool) -> list[str]:
@@ -53,22 +54,26 @@ def few_clusters(inference: Inference, frame: ModelFrame, wald: Wald, offers_cr2
     if not inference.variance.robust:
         return []
     columns = [frame.treatment] if frame.treatment else frame.cell_level
-    p = len(frame.mean_model.names)
+    p, df = len(frame.mean_model.names), wald.df.tolist()
     positions = [j for name in columns for j in frame.mean_model.columns_of(name)]
-    positions = [k * p + j for k in range(len(frame.outcomes)) for j in positions if wald.df[k * p + j] > 0]
+    positions = [k * p + j for k in range(len(frame.outcomes)) for j in positions if df[k * p + j] > 0]
     if not positions:
         return []
-    effective = effective_df(inference.estimate, np.eye(len(frame.names))[positions])
+    effective = effective_df(inference.estimate, identity(len(df)).take(positions, axis=0))
+    few = {
+        frame.names[j]: f"{found:.1f}"
+        for j, found in zip(positions, effective.tolist(), strict=True)
+        if found < min(_FEW_DF, _SHARE_OF_DF * min(df[j], frame.n_clusters - 2))
+    }
+    if not few:
+        return []
     remedy = (
         'Use variance="CR2" with df="satterthwaite".'
         if offers_cr2
         else "Set df= to that number, or use a permutation test."
     )
-    few = effective < np.minimum(_FEW_DF, _SHARE_OF_DF * np.minimum(wald.df[positions], frame.n_clusters - 2))
-    if not few.any():
-        return []
     return [
-        f"Few clusters carry {listing(np.array(frame.names)[positions][few], most=6)}: the effective df is "
-        f"{listing((f'{df:.1f}' for df in effective[few]), most=6)}, far below the {frame.n_clusters - 2} of "
+        f"Few clusters carry {listing(few, most=6)}: the effective df is "
+        f"{listing(few.values(), most=6)}, far below the {frame.n_clusters - 2} of "
         f"clusters less 2, so the interval is too narrow. {remedy}"
     ]

@@ -30,7 +30,7 @@ def influence(fit: "Fit", term: str | None) -> Table:
     wald = fit._inference.wald(linear.contrasts, linear.null)
     table = {
         "cluster": frame.clusters,
-        "size": frame.groups.by_cluster.sum(frame.groups.count).astype(int),
+        "size": frame.groups.sizes.astype(int),
         "leverage": np.trace(estimate.leverage, axis1=1, axis2=2),
         "term_leverage": estimate.leverage @ whitened @ whitened / (whitened @ whitened),
         "estimate_without": wald.estimate + change,

@@ -124,9 +124,7 @@ def _bounds_reached(full: "Fit", reduced: "Fit") -> int:
         for x, y in zip((big, small), held, strict=True)
     )
     # A point of the reduced model with nothing special about it.
-    typical = np.array([p.start for p in small.parameters]) * (
-        1 + 0.2 * np.cos(np.arange(len(small.parameters))) / small.periods
-    )
+    typical = small.start * (1 + 0.2 * np.cos(np.arange(len(small.start))) / small.periods)
     typical = np.where(
         np.isnan(fixed_small), typical + 0.3 * np.isin(small.names, "slope_correlation"), fixed_small
     )

@@ -122,8 +122,9 @@ def _covariance(estimate: Estimate, variance: Variance) -> Array:
 
 def _errors(estimates: Sequence[Estimate], covariances: Array, contrasts: Array, variance: Variance) -> Array:
     """(R, m), from covariances (R, p, p) and contrasts (R, m, p)."""
-    variances = ((contrasts @ covariances) * contrasts).sum(axis=2)
-    exists = variances > 1e-14 * ((contrasts @ np.array([x.root for x in estimates])) ** 2).sum(axis=2)
+    variances = np.vecdot(contrasts @ covariances, contrasts)
+    whitened = contrasts @ np.array([x.root for x in estimates])
+    exists = variances > 1e-14 * np.vecdot(whitened, whitened)
     for r, estimate in enumerate(estimates if variance.robust else ()):
         for carried in estimate.sole_clusters(contrasts[r]).values():
             exists[r] &= ~carried

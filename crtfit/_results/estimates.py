@@ -1,5 +1,8 @@
 """Results that are a table of estimates, a single test, or any other table."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import attrs
@@ -13,18 +16,28 @@ from crtfit._results.summary import WARNING, Summary
 from crtfit._types import Array
 
 
+@lru_cache(maxsize=64)
+def _index(names: tuple[str, ...]) -> "pd.Index[str]":
+    """An index of text takes pandas longer to make than the rest of a Series."""
+    return pd.Index(list(names))
+
+
 class WaldTable(Result):
     """Named estimates with errors, df and intervals, under statsmodels' names."""
 
     @property
-    def _names(self) -> list[str]:
-        raise NotImplementedError
+    @abstractmethod
+    def _names(self) -> Sequence[str]: ...
 
+    @abstractmethod
     def _columns(self, alpha: float = 0.05) -> dict[str, Array]:
-        raise NotImplementedError
+        """The numeric columns of `tidy`."""
+
+    def _column(self, name: str) -> Array:
+        return self._columns()[name]
 
     def _series(self, column: str) -> "pd.Series[float]":
-        return pd.Series(self._columns()[column], self._names, copy=True)
+        return pd.Series(self._column(column).copy(), _index(tuple(self._names)).view(), copy=False)
 
     @property
     def params(self) -> "pd.Series[float]":
@@ -51,7 +64,7 @@ class WaldTable(Result):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence limits, in the columns 0 and 1."""
         columns = self._columns(alpha)
-        return pd.DataFrame(np.column_stack([columns["conf_low"], columns["conf_high"]]), self._names)
+        return pd.DataFrame(np.column_stack([columns["conf_low"], columns["conf_high"]]), list(self._names))
 
     def _tidy(
         self, exponentiate: bool, alpha: float, on_log_scale: bool, warning: str | None

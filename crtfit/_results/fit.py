@@ -9,6 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from crtfit._algebra.constants import identity
 from crtfit._analysis import Analysis
 from crtfit._data.frame import ModelFrame
 from crtfit._errors import OptionError, check_number, warn
@@ -62,7 +63,7 @@ class Fit(WaldTable):
 
     @cached_property
     def _wald(self) -> Wald:
-        return self._inference.wald(np.eye(len(self.frame.names)))
+        return self._inference.wald(identity(len(self.frame.names)))
 
     @property
     def _names(self) -> list[str]:
@@ -70,6 +71,9 @@ class Fit(WaldTable):
 
     def _columns(self, alpha: float = 0.05) -> dict[str, Array]:
         return self._wald.columns(alpha)
+
+    def _column(self, name: str) -> Array:
+        return getattr(self._wald, name)
 
     @property
     def _on_log_scale(self) -> bool:
@@ -143,7 +147,7 @@ class Fit(WaldTable):
             *[NOT_CONVERGED] * (not self.converged),
             *self.estimate.warnings,
             *frame.warnings,
-            *missing_errors(inference, frame, np.eye(len(frame.names)), list(frame.names), self._wald),
+            *missing_errors(inference, frame, identity(len(frame.names)), list(frame.names), self._wald),
             *few_clusters(
                 inference,
                 frame,

@@ -70,7 +70,7 @@ def fit_summary(fit: "Fit", alpha: float) -> Summary:
 def _facts(fit: "Fit") -> list[tuple[str, str]]:
     frame, estimate = fit.frame, fit.estimate
     spec, sample = frame.spec, frame.sample
-    sizes = frame.groups.by_cluster.sum(frame.groups.count)
+    sizes = frame.groups.sizes
     rows = f"{fit.nobs:,} used, {len(sample.index) - fit.nobs:,} dropped"
     if sample.dropped:
         rows += f" (missing: {', '.join(f'{name} {count:,}' for name, count in sample.dropped.items())})"

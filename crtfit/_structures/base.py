@@ -68,7 +68,7 @@ class Structure(ABC):
 
     def components(self, theta: Array, periods: int) -> Values:
         """θ (k,) under the names that users see in a mixed model."""
-        return {p.name: float(value) for p, value in zip(self.parameters(periods), theta, strict=True)}
+        return {p.name: value for p, value in zip(self.parameters(periods), theta.tolist(), strict=True)}
 
     def from_components(self, components: Mapping[str, Any], periods: int) -> Array:
         """The inverse of `components`, with NaN for what is not given."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from crtfit._algebra.constants import read_only
 from crtfit._errors import OptionError
 from crtfit._hooks import hookimpl
 from crtfit._structures.base import LARGEST_RATIO, Parameter, Structure, numbers
@@ -39,9 +40,7 @@ class _Linear(Structure):
 
 @lru_cache(maxsize=16)
 def _cached_basis(structure: _Linear, periods: int) -> Array:
-    basis = structure._basis(periods).astype(float)
-    basis.flags.writeable = False
-    return basis
+    return read_only(structure._basis(periods).astype(float))
 
 
 class Independence(_Linear):
@@ -87,7 +86,8 @@ class NestedExchangeable(_Linear):
         return np.stack([np.ones((periods, periods)), np.eye(periods)])
 
     def correlations(self, theta: Array, periods: int) -> Values:
-        return {"within_period": float(theta.sum()), "between_period": float(theta[0])}
+        cluster, cell = theta.tolist()
+        return {"within_period": cluster + cell, "between_period": cluster}
 
     def from_correlations(self, correlations: Mapping[str, Any], periods: int) -> Array:
         within, between = numbers(correlations, "within_period", "between_period")

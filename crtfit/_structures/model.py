@@ -8,10 +8,11 @@ import attrs
 import numpy as np
 
 from crtfit import _limits
+from crtfit._algebra.constants import identity, read_only
 from crtfit._errors import ModelError, OptionError, unknown
 from crtfit._formula.spec import ModelSpec
 from crtfit._structures.base import Parameter, Structure, numbers
-from crtfit._types import Array, Codes, Values
+from crtfit._types import Array, Codes, Mask, Values
 
 
 @attrs.frozen(slots=False)
@@ -70,13 +71,33 @@ class CovarianceModel:
         return len(self.parameters) - self.slope - self.correlated - self.nested
 
     @property
+    def start(self) -> Array:
+        """The θ (k,) to start from."""
+        return self._table[0]
+
+    @property
+    def bounds(self) -> Array:
+        """The lower and upper limits of θ, (2, k)."""
+        return self._table[1:3]
+
+    @property
+    def is_variance(self) -> Mask:
+        """Which entries of θ (k,) are variances, and not shapes."""
+        return self._table[3] > 0
+
+    @cached_property
+    def _table(self) -> Array:
+        rows = [(p.start, p.lower, p.upper, p.variance) for p in self.parameters]
+        return read_only(np.array(rows, dtype=float).reshape(-1, 4).T)
+
+    @property
     def width(self) -> int:
         """q, the number of columns of Z."""
         return self.periods + self.slope
 
     def z(self, period: Codes, slope: Array | None = None) -> Array:
         """Rows of Z (n, q) from period numbers (n,), counted from 0, and the slope's column (n,)."""
-        z = np.eye(self.width)[period if self.periods > 1 else np.zeros(len(period), dtype=int)]
+        z = identity(self.width).take(period if self.periods > 1 else 0 * period, axis=0)
         if self.slope:
             z[:, -1] = slope
         return z
@@ -138,20 +159,22 @@ class CovarianceModel:
 
     def scaled(self, theta: Array, factor: float) -> Array:
         """θ with its variances multiplied by `factor`."""
-        return theta * np.array([factor if p.variance else 1.0 for p in self.parameters])
+        return theta * np.where(self._table[3], factor, 1.0)
 
     def held_variances(self, fixed: Array) -> Array:
         """`fixed` (k,) with zero for whatever is free (NaN) or is no variance."""
-        return np.nan_to_num(fixed) * [p.variance for p in self.parameters]
+        return np.where(np.isnan(fixed), 0.0, fixed * self._table[3])
 
     def components(self, theta: Array) -> Values:
         """θ (k,) under the names of a mixed model."""
         extras = zip(self.names[self.own :], theta[self.own :].tolist(), strict=True)
         return self.structure.components(theta[: self.own], self.periods) | dict(extras)
 
-    def from_components(self, components: Mapping[str, Any], also: tuple[str, ...] = ()) -> Array:
+    def from_components(self, components: Mapping[str, Any] | None, also: tuple[str, ...] = ()) -> Array:
         """θ from components, checked, with NaN for those not given. Names in `also` are passed over."""
-        _check_names("component", components, [*self.components(self._start), *also])
+        if components is None or (isinstance(components, dict) and not components):
+            return self.start * np.nan
+        _check_names("component", components, [*self.components(self.start), *also])
         own = self.structure.from_components(components, self.periods)
         theta = np.concatenate([own, numbers(components, *self.names[self.own :])])
         for p, value in zip(self.parameters, theta, strict=True):
@@ -174,7 +197,7 @@ class CovarianceModel:
 
     def from_correlations(self, correlations: Mapping[str, Any]) -> Array:
         """θ from correlations, with NaN for what they do not determine. The model must have no slope."""
-        _check_names("correlation", correlations, list(self.correlations(self._start)))
+        _check_names("correlation", correlations, list(self.correlations(self.start)))
         own = self.structure.from_correlations(correlations, self.periods)
         if not self.nested:
             return own
@@ -184,10 +207,6 @@ class CovarianceModel:
         """The structure's mean covariance between one period and the next."""
         block = self.structure.matrix(theta[: self.own], self.periods)
         return float(np.diagonal(block, min(1, self.periods - 1)).mean())
-
-    @property
-    def _start(self) -> Array:
-        return np.array([p.start for p in self.parameters])
 
 
 def _check_names(kind: str, values: object, names: list[str]) -> None:

@@ -36,13 +36,12 @@ class Correlations:
 
     @cached_property
     def start(self) -> Array:
-        return self.hold(np.array([p.start for p in self.model.parameters], dtype=float))
+        return self.hold(self.model.start)
 
     @cached_property
     def _bounds(self) -> Array:
         """(2, k). Only shapes have bounds: the terms of a correlation may be negative."""
-        pairs = [(-np.inf, np.inf) if p.variance else (p.lower, p.upper) for p in self.model.parameters]
-        return np.array(pairs).reshape(-1, 2).T
+        return np.where(self.model.is_variance, [[-np.inf], [np.inf]], self.model.bounds)
 
     @cached_property
     def free(self) -> int:
@@ -105,7 +104,7 @@ class Correlations:
 
     def _scan(self, sums: Array, weights: Array) -> list[Array]:
         """The best θ at each of several shapes, since the loss may have more than one minimum."""
-        variances, found = np.array([p.variance for p in self.model.parameters]), []
+        variances, found = self.model.is_variance, []
         for k, parameter in enumerate(self.model.parameters):
             for value in parameter.scan:
                 theta = self.hold(np.where(np.arange(len(variances)) == k, value, self.start))

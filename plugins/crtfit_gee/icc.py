@@ -74,7 +74,7 @@ class MarginalIccs:
         scores += np.linalg.solve(fit.root, fit.influence.T).T @ by_beta
         if rows.known_dispersion is None:
             groups = rows.frame.groups
-            sizes, squares = groups.by_cluster.sum(groups.count), groups.by_cluster.sum(state.at.squares)
+            sizes, squares = groups.sizes, groups.by_cluster.sum(state.at.squares)
             by_dispersion = (total(0 * fit.params, 1 + 1e-4) - total(0 * fit.params, 1 - 1e-4)) / 2e-4
             scores += np.outer((squares / dispersion - sizes) / (sizes.sum() - sizes), by_dispersion)
         # Each cluster's own information is left out, as Mancl and DeRouen (2001) do for β.

@@ -17,7 +17,7 @@ def check_components(frame: ModelFrame, held: Array, reml: bool, rows: float | N
     # A count shows variation beyond its own. One binary outcome cannot, just as if its variance were unknown.
     check_identified(frame, held, reml=reml, residual=binomial or rows is not None, nobs=rows)
     if binomial and np.isnan(held[: model.own]).any():
-        share = groups.by_cluster.sum(groups.count * groups.y) / groups.by_cluster.sum(groups.count)
+        share = groups.by_cluster.sum(groups.count * groups.y) / groups.sizes
         if ((share == 0) | (share == 1)).all():
             raise ModelError(
                 f"Separation in the outcome {frame.outcomes[0]!r}: each {frame.spec.cluster!r} has no events or "

@@ -35,7 +35,7 @@ def fit(frame: ModelFrame, *, fixed: Mapping[str, Any] | None = None) -> Estimat
             "random effects carry risks above 1. For a risk ratio use estimator='gee' or 'pql'."
         )
     model = frame.model
-    held, params = model.from_components({} if fixed is None else fixed), independent_fit(frame)
+    held, params = model.from_components(fixed), independent_fit(frame)
     check_components(frame, held, reml=False)
     objective = Laplace.of(frame, params)
     start = np.append(starting_values(model, held), frame.inverse_basis @ params)

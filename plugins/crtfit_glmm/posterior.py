@@ -31,7 +31,7 @@ class Sites:
     def of(cls, frame: ModelFrame) -> "Sites":
         groups, model = frame.groups, frame.model
         keys = (groups.cluster, groups.unit, groups.period if model.periods > 1 else None, groups.slope)
-        runs = Segments.of(*(key for key in keys if key is not None))  # type: ignore[arg-type]
+        runs = Segments.of(*(key for key in keys if key is not None))
         first, units = runs.starts, None
         if groups.unit is not None:
             sites = Segments.of(groups.unit[first])

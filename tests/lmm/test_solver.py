@@ -33,14 +33,17 @@ def test_derivatives_match_differences(term, reml):
     point = np.linspace(0.2, 0.6, len(solution.theta) + 1)
 
     def local(at):
-        return attrs.evolve(solution, theta=at[:-1], scale=np.exp(at[-1])).deviance().local
+        return attrs.evolve(solution, theta=at[:-1], scale=np.exp(at[-1])).deviance()
 
     steps = [(local(point + h), local(point - h)) for h in 1e-5 * np.eye(len(point))]
     assert_allclose(
         local(point).gradient[0], [(a.value - b.value)[0] / 2e-5 for a, b in steps], rtol=1e-6, atol=1e-6
     )
     assert_allclose(
-        local(point).hessian[0], [(a.gradient - b.gradient)[0] / 2e-5 for a, b in steps], rtol=1e-6, atol=1e-6
+        local(point).curvature[0, 0],
+        [(a.gradient - b.gradient)[0] / 2e-5 for a, b in steps],
+        rtol=1e-6,
+        atol=1e-6,
     )
 
 
@@ -126,3 +129,13 @@ def test_the_higher_of_two_peaks_is_found():
         return crtfit.fit("y ~ 1 | exch(cluster)", data, reml=False, variance="model", fixed=fixed).llf
 
     assert llf(cluster=0.01) < llf(cluster=0) < llf(cluster=8) <= llf()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_curvature_at_a_singular_optimum_does_not_depend_on_the_start(seed):
+    """Satterthwaite's df comes from it."""
+    fit = crtfit.fit("y ~ period + trt | unstr(cluster, period)", wedge(8, 4, 4, seed=seed))
+    assert "singular" in " ".join(fit.notes)
+    solutions = [solve(fit.frame, start=x * fit.frame.model.start) for x in (0.1, 30)]
+    first, second = (np.linalg.inv(x.derivatives().observed) for x in solutions)
+    assert_allclose(first, second, atol=1e-4 * np.abs(first).max())

@@ -1,32 +1,23 @@
-"""Choose the estimator, variance and df rule, check that they go together, and run the estimator."""
+"""Choose an estimator that can fit the model, and run it."""
 
-from collections.abc import Collection, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
-import numpy as np
 
 from crtfit._contracts import DfRule, Estimator, Variance
 from crtfit._data.frame import ModelFrame
 from crtfit._data.prepare import prepare
-from crtfit._errors import (
-    ModelError,
-    OptionError,
-    PluginError,
-    check_choice,
-    check_number,
-    listing,
-    unknown,
-)
+from crtfit._errors import ModelError, OptionError, PluginError, check_choice, listing, unknown
 from crtfit._estimate import Estimate
 from crtfit._families import Family
 from crtfit._formula.spec import ModelSpec
 from crtfit._guard import call, check_estimate
-from crtfit._registry import registry
+from crtfit._pairing import Pairing
+from crtfit._registry import find_structure, registry
 from crtfit._structures.base import Structure
-from crtfit._types import Array
 
+#: Those of `crtfit.fit` itself, offered beside the estimator's when an option is misspelt.
 _FIT_OPTIONS = (
     "family",
     "link",
@@ -38,26 +29,6 @@ _FIT_OPTIONS = (
     "treatment",
     "estimand",
 )
-_CAPABILITIES = {
-    "working": "a working covariance",
-    "derivatives": "the derivatives of a Gaussian likelihood",
-    "reml": "a REML fit",
-}
-
-
-def find_structure(spec: ModelSpec) -> Structure:
-    """The registered structure that a formula names."""
-    find = spec.structure_span.find
-    try:
-        structure = registry().structures[spec.structure]
-    except OptionError as error:
-        hint = " For first-order autoregression use decay." if spec.structure.lower() in ("ar", "ar1") else ""
-        raise find(spec.structure).error(f"{error}{hint}") from None
-    if structure.needs_period and spec.period is None:
-        raise find(spec.structure).error(
-            f"{structure.name}() needs the period too: {spec.term(structure.name, 'period')}."
-        )
-    return structure
 
 
 @attrs.frozen(eq=False)
@@ -124,43 +95,8 @@ class Analysis:
 
     def inference(self, variance: object, df: object) -> tuple[Variance, DfRule]:
         """The variance and df rule of these names, or the defaults for None."""
-        estimator, installed = self.estimator, registry()
-        offers = estimator.offers(self.spec, self.options)
-        chosen = installed.variances[estimator.default_variance if variance is None else variance]
-
-        def works(candidate: Variance) -> bool:
-            allowed = estimator.variances is None or candidate.name in estimator.variances
-            allowed &= candidate.robust or self.estimand != "cluster"
-            return allowed and offers >= set(candidate.needs)
-
-        if not works(chosen):
-            able = listing((x.name for x in installed.variances if works(x)), "or", 20)
-            why = _lacking(chosen.needs, offers) or ", whose weights are not precisions" * (
-                self.estimand == "cluster"
-            )
-            raise OptionError(
-                f"The variance {chosen.name!r} is not available for this {estimator.name!r} fit"
-                f"{why}. Use {able}."
-            )
-        if df is not None and not isinstance(df, str):
-            number = np.inf if df == np.inf else check_number("df", df, above=0)
-            return chosen, DfRule(f"{number:g}", partial(_constant, number), "as given")
-        rule = installed.df_rules[chosen.default_df if df is None else df]
-
-        def pairs(candidate: DfRule, name: str) -> bool:
-            supported = candidate.variances
-            return supported is None or (name in supported and offers >= set(supported[name]))
-
-        if not pairs(rule, chosen.name):
-            rules = [repr(x.name) for x in installed.df_rules if pairs(x, chosen.name)]
-            variances = [repr(x.name) for x in installed.variances if works(x) and pairs(rule, x.name)]
-            lacking = _lacking((rule.variances or {}).get(chosen.name, ()), offers)
-            raise OptionError(
-                f"df={rule.name!r} does not go with the variance {chosen.name!r} on this {estimator.name!r} fit"
-                f"{lacking}. Use df={listing([*rules, 'a number'], 'or')}"
-                + (f"; or use variance={listing(variances, 'or')}." if variances else ".")
-            )
-        return chosen, rule
+        offers = self.estimator.offers(self.spec, self.options)
+        return Pairing(self.estimator, offers, self.estimand == "cluster").choose(variance, df)
 
     def prepare(
         self, data: Any, trials: str | None, exposure: str | None, treatment: str | None
@@ -206,12 +142,3 @@ class Analysis:
         if (estimate.nobs, estimate.n_outcomes) == (frame.observations, len(frame.outcomes)):
             return estimate
         return attrs.evolve(estimate, nobs=frame.observations, n_outcomes=len(frame.outcomes))
-
-
-def _constant(df: float, estimate: Estimate, variance: str, contrasts: Array) -> Array:
-    return np.full(len(contrasts), df)
-
-
-def _lacking(needs: Collection[str], offers: Collection[str]) -> str:
-    lacking = [_CAPABILITIES.get(need, f"the capability {need!r}") for need in needs if need not in offers]
-    return f": it needs {listing(lacking)}" if lacking else ""

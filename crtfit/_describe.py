@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crtfit._analysis import find_structure
 from crtfit._data.collapse import collapse
 from crtfit._data.records import Records
 from crtfit._errors import warn
 from crtfit._families import get_family
 from crtfit._formula.parse import parse
+from crtfit._registry import find_structure
 from crtfit._report.description import Description
 from crtfit._report.layout import Layout
 

@@ -101,6 +101,17 @@ def check_number(
     raise OptionError(f"{' '.join([f'{option} must be a number', listing(limits)]).strip()}, not {value!r}.")
 
 
+def check_dispersion(value: object, default: float | None) -> float | None:
+    """Return the φ that `dispersion=` gives, None for "estimate", or `default` if the option is None."""
+    if value is None:
+        return default
+    if not isinstance(value, str):
+        return check_number("dispersion", value, above=0)
+    if value.casefold() != "estimate":
+        raise OptionError(f"dispersion must be 'estimate' or a number above 0, not {value!r}.")
+    return None
+
+
 def check_count(option: str, value: object, least: int = 1) -> int:
     """Return an option's value if it is a whole number of at least `least`."""
     if isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0 and not value < least:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import attrs
 
 from crtfit._catalogue import Registry, names_of, try_structure
-from crtfit._errors import PluginError, warn
+from crtfit._errors import OptionError, PluginError, warn
+from crtfit._formula.spec import ModelSpec
 from crtfit._structures.base import Structure
 
 
@@ -43,6 +44,21 @@ def registry() -> Registry:
     for entry in _showing(combined).values():
         combined.add(entry.label, entry.items)
     return combined
+
+
+def find_structure(spec: ModelSpec) -> Structure:
+    """The registered structure that a formula names."""
+    find = spec._structure_span.find
+    try:
+        structure = registry().structures[spec.structure]
+    except OptionError as error:
+        hint = " For first-order autoregression use decay." if spec.structure.lower() in ("ar", "ar1") else ""
+        raise find(spec.structure).error(f"{error}{hint}") from None
+    if structure.needs_period and spec.period is None:
+        raise find(spec.structure).error(
+            f"{structure.name}() needs the period too: {spec.term(structure.name, 'period')}."
+        )
+    return structure
 
 
 def _showing(kinds: Registry) -> dict[str, _Entry]:

@@ -6,12 +6,13 @@ A plugin imports this module and nothing else of crtfit. The built-in ones do th
 from crtfit._algebra.boundary import boundary_notes
 from crtfit._algebra.effects import predict_effects
 from crtfit._algebra.gaussian import solve_gaussian
-from crtfit._algebra.glm import independent_fit
+from crtfit._algebra.glm import independent_fit, marginal_start
 from crtfit._algebra.identify import check_identified
 from crtfit._algebra.newton import Local
 from crtfit._algebra.problem import GaussianProblem, gaussian_problem
 from crtfit._algebra.products import ClusterRows, Products, Solved, cluster_rows
 from crtfit._algebra.profile import MixedIccs, profile_directions
+from crtfit._algebra.scoring import find_root
 from crtfit._algebra.search import search, starting_values
 from crtfit._algebra.segments import Segments
 from crtfit._algebra.solution import GaussianSolution
@@ -25,6 +26,7 @@ from crtfit._errors import (
     ModelError,
     OptionError,
     check_choice,
+    check_dispersion,
     check_number,
     listing,
 )
@@ -72,13 +74,16 @@ __all__ = [
     "Working",
     "boundary_notes",
     "check_choice",
+    "check_dispersion",
     "check_identified",
     "check_number",
     "cluster_rows",
+    "find_root",
     "gaussian_problem",
     "hookimpl",
     "independent_fit",
     "listing",
+    "marginal_start",
     "predict_effects",
     "profile_directions",
     "search",

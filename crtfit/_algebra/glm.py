@@ -1,12 +1,13 @@
-"""The generalised linear model that ignores clustering: a valid start, and the check for separation."""
+"""The generalised linear model that ignores clustering: a valid start for other estimators."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
-from crtfit._errors import ModelError, listing
-from crtfit._types import Array, Mask
+from crtfit._algebra.scoring import find_root
+from crtfit._algebra.separation import refuse_separation
+from crtfit._errors import ModelError
+from crtfit._types import Array
 
 if TYPE_CHECKING:
     from crtfit._data.frame import ModelFrame
@@ -26,14 +27,14 @@ def independent_fit(frame: "ModelFrame") -> Array:
     if family.name == "gaussian" and overall <= 0:
         raise ModelError("A log link needs an outcome whose mean is positive.")
     if family.name != "gaussian" and not family.valid(np.array(overall)):
-        _refuse_separation(frame)
+        refuse_separation(frame)
     start, unchecked = _start(frame, x, overall), family.name != "gaussian"
 
     def propose(eta: Array) -> tuple[Array, float]:
         nonlocal unchecked
         mean, slope, variance = family.moments(eta)
         if unchecked and variance.min() < 1e-7 * min(overall, 1.0):
-            _refuse_separation(frame)
+            refuse_separation(frame)
             unchecked = False
         weighted = x.T * (count * slope / variance)
         information, score = weighted * slope @ x, weighted @ (y - mean)
@@ -43,10 +44,27 @@ def independent_fit(frame: "ModelFrame") -> Array:
             step = np.linalg.lstsq(information, score)[0]
         return step, float(np.abs(step).max()) / (overall if family.link.name == "identity" else 1.0)
 
-    root = family.solve(x, x @ start + groups.offset, propose, 1e-7)
+    root = find_root(family, x, x @ start + groups.offset, propose, 1e-7)
     if unchecked and not root.converged:
-        _refuse_separation(frame)
+        refuse_separation(frame)
     return frame.basis @ (start + root.change * (0.95 if root.at_edge else 1.0))
+
+
+def marginal_start(frame: "ModelFrame", needs_variation: bool) -> tuple[Array, Array, Array]:
+    """β (p,) under independence, and the outcome and η (G,) to take scoring steps from.
+
+    A linear model has η taken from both, so that a large mean costs no digits. With `needs_variation`, an
+    outcome that the mean model fits exactly is refused.
+    """
+    groups, start = frame.groups, independent_fit(frame)
+    y, eta = groups.y, frame.x @ start + groups.offset
+    misfit = y - frame.family.link.inverse(eta)
+    if needs_variation and groups.count @ misfit**2 + groups.squares.sum() <= 1e-27 * (groups.count @ y**2):
+        raise ModelError(
+            f"The mean model fits {frame.outcomes[0]!r} exactly, so no variation is left to give errors. "
+            "Check that the outcome varies, and is not among the covariates."
+        )
+    return (start, misfit, np.zeros_like(eta)) if frame.family.linear else (start, y, eta)
 
 
 def _start(frame: "ModelFrame", x: Array, overall: float) -> Array:
@@ -73,48 +91,3 @@ def _start(frame: "ModelFrame", x: Array, overall: float) -> Array:
             "Give the mean model an intercept, check any offset, or use the canonical link."
         )
     return found.x[:-1]
-
-
-def _refuse_separation(frame: "ModelFrame") -> None:
-    """Look for a direction in β that only moves means towards outcomes of 0 or 1 (Konis 2007)."""
-    from scipy.optimize import linprog
-
-    y, x = frame.groups.y, frame.orthogonal
-    side = ((y == 1) & (frame.family.name == "binomial")).astype(float) - (y == 0)
-    pure = side[side != 0, None] * x[side != 0]
-    if not len(pure):
-        return
-    mixed = np.linalg.qr(x[side == 0], mode="r") if (side == 0).any() else np.zeros((1, x.shape[1]))
-    found = linprog(
-        -pure.sum(axis=0), -pure, np.zeros(len(pure)), mixed, np.zeros(len(mixed)), bounds=(-1, 1)
-    )
-    if not found.success or -found.fun < 1e-5:
-        return
-    places = _places(frame, side, np.abs(x @ found.x) > 1e-7)
-    if not places:
-        moved = np.abs(frame.basis @ found.x) * np.abs(frame.x).max(axis=0) > 1e-6
-        places = [f"it is predicted exactly in some rows by {listing(np.array(frame.names)[moved])}"]
-    raise ModelError(
-        f"Separation in the outcome {frame.outcomes[0]!r}: {listing(places, most=4)}. No finite estimate with "
-        "valid means exists. Merge or drop those levels, simplify the mean model, or fit a linear model."
-    )
-
-
-def _places(frame: "ModelFrame", side: Array, moved: Mask) -> list[str]:
-    """The levels of a covariate, or of two, that have no events or only events."""
-    if (side == side[0]).all():
-        return [f"there are {'only' if side[0] > 0 else 'no'} events in the whole trial"]
-    few = [name for name in frame.spec.covariates if frame.table[name].nunique() <= 200]
-    pairs = [[a, b] for index, a in enumerate(few) for b in few[:index]]
-    marks = pd.Series(side * moved)
-    for choices in ([[name] for name in few], pairs):
-        places = []
-        for names in choices:
-            means = marks.groupby([frame.table[name] for name in names], observed=True).mean()
-            for level, mean in means[means.abs() == 1].items():
-                values = level if isinstance(level, tuple) else (level,)
-                where = " and ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True))
-                places.append(f"there are {'only' if mean > 0 else 'no'} events where {where}")
-        if places and len(places) <= 12:
-            return places
-    return []

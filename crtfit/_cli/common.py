@@ -57,7 +57,7 @@ def read_data(arguments: argparse.Namespace) -> "pd.DataFrame":
     from crtfit._io.read import read
 
     spec = parse(arguments.formula)
-    spec.refuse_python()
+    spec._refuse_python()
     columns = list(dict.fromkeys([*spec.columns, *filter(None, given(arguments, COLUMNS).values())]))
     return read(arguments.data, columns=columns, **given(arguments, _READER_OPTIONS))
 

@@ -158,7 +158,7 @@ def run(arguments: argparse.Namespace) -> None:
         common.deliver(calculate(scenario, options), arguments)
         return
     for formula in vary.get("formula", ()):
-        parse(formula).refuse_python()
+        parse(formula)._refuse_python()
     facts = [*scenario_facts(scenario), *((name, str(value)) for name, value in options.items())]
     axes = {"design.baseline" if name == "baseline_periods" else name: x for name, x in vary.items()}
     table = crtfit.power_grid(scenario, axes, **options).rename(columns=dict(zip(axes, vary, strict=True)))

@@ -73,9 +73,9 @@ def encode(
     """X (rows, p), from the bare columns' `blocks` and the expressions' `table`; transforms learn unless `known`."""
     context = {
         name + _BARE: _encoded(block, levels)
-        for name, block, levels in zip(spec.bare_columns, blocks, labels, strict=True)
+        for name, block, levels in zip(spec._bare_columns, blocks, labels, strict=True)
     }
-    columns = {name: table[name] for factor in spec.expressions for name in factor.columns}
+    columns = {name: table[name] for factor in spec._expressions for name in factor.columns}
     with _explained(spec):
         data = pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
         matrix = PandasMaterializer(data, context).get_model_matrix(known.state if known else _marked(spec))
@@ -93,7 +93,7 @@ def evaluate(spec: ModelSpec, expression: Expression, table: Table) -> Array:
 
 def _marked(spec: ModelSpec) -> formulaic.ModelSpec:
     def mark(factor: Factor) -> Factor:
-        bare = factor.eval_method is Factor.EvalMethod.LOOKUP or factor.expr == spec.exposure_column
+        bare = factor.eval_method is Factor.EvalMethod.LOOKUP or factor.expr == spec._exposure_column
         return Factor(factor.expr + _BARE, eval_method="lookup") if bare else factor
 
     terms = [Term([mark(factor) for factor in term.factors]) for term in spec.terms]
@@ -140,10 +140,10 @@ def _explained(spec: ModelSpec) -> Iterator[None]:
     except Exception as error:
         if isinstance(missing := error.__cause__ or error, NameError) and missing.name:
             known = [name for name in TRANSFORMS if name != "lag"]
-            raise spec.locate(missing.name).error(
+            raise spec._locate(missing.name).error(
                 unknown("transform", missing.name, [*known, "offset", "exposure_time"])
             ) from error
         reason = str(error).replace(_BARE, "")
-        raise spec.locate(spec.formula).error(
+        raise spec._locate(spec.formula).error(
             f"Cannot evaluate the formula on these data: {reason}"
         ) from error

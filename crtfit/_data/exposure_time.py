@@ -61,7 +61,7 @@ def with_exposure_time(
             f"exposure_time() needs {spec.exposure_time!r} to have two levels, control and treatment."
         )
     times = exposure_times(spec, as_dose(values, levels), cluster, period, clusters, starts)
-    return {**columns, spec.exposure_column: as_levels(times, columns.get(spec.exposure_column))}
+    return {**columns, spec._exposure_column: as_levels(times, columns.get(spec._exposure_column))}
 
 
 def as_levels(times: Codes, like: Any = None) -> Any:

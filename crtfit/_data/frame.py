@@ -14,7 +14,7 @@ from crtfit._data.groups import Groups, summarise
 from crtfit._data.mean_model import MeanModel
 from crtfit._data.outcomes import check_outcome
 from crtfit._data.sample import Rows, Sample
-from crtfit._data.treatment import as_dose, cell_level, from_dose, named_like_treatment, two_levels
+from crtfit._data.treatment import as_dose, cell_level, from_dose, likely_treatment, two_levels
 from crtfit._errors import DataError, OptionError, listing
 from crtfit._families import Family
 from crtfit._formula.spec import ModelSpec
@@ -29,7 +29,7 @@ class ModelFrame:
     spec: ModelSpec
     family: Family
     model: CovarianceModel
-    mean_model: MeanModel
+    _mean_model: MeanModel
     groups: Groups
     #: The mean model's matrix for the groups, (G, p), of full rank.
     x: Array
@@ -40,13 +40,13 @@ class ModelFrame:
     #: The labels of the clusters, and of the periods in time order (none if the formula names no period).
     clusters: tuple[Any, ...]
     periods: tuple[Any, ...]
-    sample: Sample
+    _sample: Sample
     #: Under `exposure_time`, the number of each cluster's first treated period (I,); infinite if it has none.
-    starts: Array | None = None
+    _starts: Array | None = None
     #: The columns given as `trials=`, `exposure=` and `treatment=`.
     trials: str | None = None
     exposure: str | None = None
-    named_treatment: str | None = None
+    _named_treatment: str | None = None
     #: (I,), which an estimator with the capability "weights" multiplies each cluster's equations by.
     cluster_weights: Array | None = None
     notes: tuple[str, ...] = ()
@@ -64,8 +64,8 @@ class ModelFrame:
     def names(self) -> tuple[str, ...]:
         """The coefficients' names. With several outcomes they run outcome by outcome, as `y1~arm`."""
         if len(self.outcomes) == 1:
-            return self.mean_model.names
-        return tuple(f"{outcome}~{name}" for outcome in self.outcomes for name in self.mean_model.names)
+            return self._mean_model.names
+        return tuple(f"{outcome}~{name}" for outcome in self.outcomes for name in self._mean_model.names)
 
     @cached_property
     def total(self) -> float:
@@ -106,18 +106,11 @@ class ModelFrame:
 
     @property
     def rows(self) -> Rows:
-        groups, at = self.groups, self.sample.group
-        unit = None if groups.unit is None else groups.unit[at]
-        return Rows(
-            self.sample.y.T,
-            self.x[at],
-            groups.cluster[at],
-            groups.period[at],
-            unit,
-            groups.offset[at],
-            self.sample.trials,
-            at,
-        )
+        return Rows(self._sample, self.groups, self.x)
+
+    def columns_of(self, column: str, alone: bool = True) -> list[int]:
+        """The columns of `x` that involve a covariate: by default, it and no other."""
+        return self._mean_model.columns_of(column, alone)
 
     @property
     def conditions(self) -> tuple[str, str]:
@@ -128,26 +121,21 @@ class ModelFrame:
         return f"{self.spec.slope} = {control}", f"{self.spec.slope} = {treated}"
 
     @cached_property
-    def cell_level(self) -> list[str]:
+    def _cell_level(self) -> list[str]:
         """The factors and doses among the covariates that are constant within cells."""
         return cell_level(self.spec, self.columns, self.groups)
 
     @cached_property
     def treatment(self) -> str | None:
         """The treatment's column, or None if it cannot be told."""
-        if self.named_treatment or self.spec.exposure_time:
-            return self.named_treatment or self.spec.exposure_time
-        candidates = [name for name in self.cell_level if two_levels(self.columns[name])]
-        if self.spec.slope in candidates:
-            return self.spec.slope
-        # Beside a three-level `arm`, a two-level covariate is a stratum and not the treatment.
-        rivals = [name for name in self.cell_level if named_like_treatment(name)]
-        return candidates[0] if len(candidates) == 1 and (not rivals or candidates[0] in rivals) else None
+        if self._named_treatment or self.spec.exposure_time:
+            return self._named_treatment or self.spec.exposure_time
+        return likely_treatment(self.spec, self.columns, self._cell_level)
 
     def dose(self, feature: str = "This") -> Array:
         """The treatment in each group (G,), from 0 to 1. `feature` names what needs it, for the error."""
         if self.treatment is None:
-            found = [repr(name) for name in self.cell_level]
+            found = [repr(name) for name in self._cell_level]
             why = (
                 f"it could be {listing(found, 'or')}"
                 if found
@@ -164,7 +152,7 @@ class ModelFrame:
         return as_dose(values, levels)
 
     @cached_property
-    def treatment_levels(self) -> list[Any]:
+    def _treatment_levels(self) -> list[Any]:
         """The treatment column's value under control and under treatment."""
         self.dose("Another treatment")
         return two_levels(self.columns[str(self.treatment)]) or []
@@ -172,23 +160,23 @@ class ModelFrame:
     def _at_dose(self, dose: Array) -> dict[str, Any]:
         if np.shape(dose) != (len(self.x),):
             raise DataError(f"A new treatment needs one value for each of the frame's {len(self.x)} groups.")
-        levels, name = self.treatment_levels, str(self.treatment)
+        levels, name = self._treatment_levels, str(self.treatment)
         return {**self.columns, name: from_dose(np.asarray(dose, dtype=float), self.columns[name], levels)}
 
-    def assigned(self, dose: Array) -> dict[str, Any]:
+    def _assigned(self, dose: Array) -> dict[str, Any]:
         """`columns` with another treatment (G,), coded as `dose` codes it."""
         return with_exposure_time(
             self.spec, self._at_dose(dose), self.groups.cluster, self.groups.period, self.clusters
         )
 
-    def matrix(self, columns: Mapping[str, Any], rows: int) -> Array:
+    def _matrix(self, columns: Mapping[str, Any], rows: int) -> Array:
         """The mean model's matrix (rows, p) at other values of the covariates."""
         if self._learns_afresh:
-            raise self.spec.mean_span.error(
+            raise self.spec._mean_span.error(
                 "An expression here, such as x - x.mean(), depends on the other rows, so it cannot be taken to new "
                 "values. Use center() or scale(), or make it a column of the data."
             )
-        return self.mean_model.matrix(columns, rows)
+        return self._mean_model.matrix(columns, rows)
 
     @cached_property
     def _learns_afresh(self) -> bool:
@@ -198,20 +186,23 @@ class ModelFrame:
         size = len(self.x)
         parts = [*np.linspace(0, size - 1, 16).astype(int)[:, None], np.arange(size // 2)]
         found = [
-            self.mean_model.matrix({name: x[at] for name, x in self.columns.items()}, len(at)) for at in parts
+            self._mean_model.matrix({name: x[at] for name, x in self.columns.items()}, len(at))
+            for at in parts
         ]
         return not np.allclose(np.vstack(found), self.x[np.concatenate(parts)], rtol=1e-9, atol=0)
 
-    def with_treatment(self, dose: Array, x: Array | None = None) -> "ModelFrame":
-        """The same data under another treatment (G,). `x` is the matrix that results, if it is known."""
-        if x is None:
-            columns = self.assigned(dose)
-            x = self.matrix(columns, len(dose))
-        else:
+    def with_treatment(self, dose: Array) -> "ModelFrame":
+        """The same data under another treatment (G,), coded as `dose` codes it."""
+        columns = self._assigned(dose)
+        return self._with_matrix(dose, self._matrix(columns, len(dose)), columns)
+
+    def _with_matrix(self, dose: Array, x: Array, columns: dict[str, Any] | None = None) -> "ModelFrame":
+        """`with_treatment`, where its matrix is known. Without `columns`, the exposure time is left out."""
+        if columns is None:
             columns = self._at_dose(dose)
-            columns.pop(self.spec.exposure_column, None)
+            columns.pop(self.spec._exposure_column, None)
         groups = attrs.evolve(self.groups, slope=dose) if self.spec.slope == self.treatment else self.groups
-        inverse_basis = triangle(x, groups.count, self.mean_model.names)
+        inverse_basis = triangle(x, groups.count, self._mean_model.names)
         return attrs.evolve(
             self,
             columns=columns,
@@ -224,7 +215,7 @@ class ModelFrame:
 
     def with_outcome(self, y: Array) -> "ModelFrame":
         """The same design with other outcomes, (N,) or (N, K), missing where the present ones are."""
-        old = self.sample
+        old = self._sample
         y = np.array(np.transpose(y), dtype=float, ndmin=2)
         if y.shape != old.y.shape or (np.isfinite(y) != np.isfinite(old.y)).any():
             raise DataError(

@@ -37,12 +37,12 @@ class MeanModel:
         """Learn levels and transforms from a table of `rows` rows; also returns its matrix (rows, p)."""
         levels = {
             name: table[name].categories.tolist() if labelled else np.unique(table[name]).tolist()
-            for name in spec.bare_columns
+            for name in spec._bare_columns
             if (labelled := isinstance(table[name], pd.Categorical)) or name == spec.period
         }
         _check_size(spec, tuple([_width(spec, factor, table, levels) for factor in spec.factors]))
         labels, blocks = _labels(spec, levels), _blocks(spec, levels, table)
-        if spec.expressions:
+        if spec._expressions:
             encoding, x = encode(spec, labels, blocks, table, rows)
             return cls(spec, levels, encoding, None), x
         encoding, recipe = recipe_of(spec, labels)
@@ -74,13 +74,13 @@ class MeanModel:
 
 
 def _labels(spec: ModelSpec, levels: _Levels) -> Labels:
-    return tuple([tuple(map(str, levels.get(name, ()))) for name in spec.bare_columns])
+    return tuple([tuple(map(str, levels.get(name, ()))) for name in spec._bare_columns])
 
 
 def _blocks(spec: ModelSpec, levels: _Levels, table: Table) -> list[Any]:
     """Each bare column as one row of numbers, or as a row of indicators for each level."""
     blocks = []
-    for name in spec.bare_columns:
+    for name in spec._bare_columns:
         values = table[name]
         if name not in levels:
             blocks.append(values[None])
@@ -113,7 +113,7 @@ def _width(spec: ModelSpec, factor: Expression, table: Table, levels: _Levels) -
         return 1
     values = table[name]
     if factor.function == "I" and isinstance(values, pd.Categorical):
-        raise spec.mean_span.find(name).error(
+        raise spec._mean_span.find(name).error(
             f"I({quote(name)}) asks for a straight line, but {name!r} holds labels. Number them."
         )
     if factor.function == "C" or (factor.bare and name in levels):
@@ -125,12 +125,12 @@ def _width(spec: ModelSpec, factor: Expression, table: Table, levels: _Levels) -
         return width
     if factor.bare and spec.period is None and named_like_time(name) and len(pd.unique(values)) > 2:
         column = quote(name)
-        raise spec.mean_span.find(name).error(
+        raise spec._mean_span.find(name).error(
             f"Is {name!r} a factor or a straight line? For a factor, name it as the period, "
             f"{spec.term(spec.structure, name)}, or write C({column}). For a line, write I({column})."
         )
     if factor.bare and name == spec.cluster:
-        raise spec.mean_span.find(name).error(
+        raise spec._mean_span.find(name).error(
             f"{name!r} is the cluster's id, which is no covariate. For fixed effects write C({quote(name)})."
         )
     return 1

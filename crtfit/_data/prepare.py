@@ -112,7 +112,7 @@ def _matrix(
         mean_model, full = MeanModel.build(spec, rows, len(sample.group))
         x = full[example]
         if (differs := np.abs(full - x[sample.group]) > 1e-9 * np.abs(full).max(axis=0)).any():
-            raise spec.mean_span.error(
+            raise spec._mean_span.error(
                 f"{mean_model.names[differs.any(axis=0).argmax()]} differs between rows with the same values. "
                 "Make it a column of the data."
             )
@@ -127,7 +127,7 @@ def _matrix(
 
 def _slope(spec: ModelSpec, name: str, values: Any, notes: list[str]) -> Array:
     if (levels := two_levels(values)) is None:
-        raise spec.structure_span.find(name).error(
+        raise spec._structure_span.find(name).error(
             f"slope() is a random intervention effect: {name!r} must have two levels, or vary within [0, 1]."
         )
     if levels != [0, 1]:

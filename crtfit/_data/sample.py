@@ -1,26 +1,14 @@
 """The rows behind a frame's groups. Shapes: N rows used, K outcomes."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
+from crtfit._data.groups import Groups
 from crtfit._types import Array, Codes, Mask
-
-
-class Rows(NamedTuple):
-    """The rows used, in the order of the input."""
-
-    y: Array  # (N, K); with `trials`, counts of events
-    x: Array  # (N, p)
-    cluster: Codes
-    period: Codes
-    unit: Codes | None
-    offset: Array
-    trials: Array | None
-    group: Codes  # each row's position in `frame.groups`
 
 
 @attrs.frozen(eq=False)
@@ -42,3 +30,47 @@ class Sample:
         result = np.full((len(self.index), *values.shape[1:]), np.nan)
         result[self.kept] = values
         return result
+
+
+@attrs.frozen(eq=False, repr=False)
+class Rows:
+    """The rows used, in the order of the input. Each column is built when it is asked for."""
+
+    _sample: Sample
+    _groups: Groups
+    _x: Array
+
+    @property
+    def group(self) -> Codes:
+        """Each row's position in `frame.groups`, (N,)."""
+        return self._sample.group
+
+    @property
+    def y(self) -> Array:
+        """(N, K); with `trials`, counts of events."""
+        return self._sample.y.T
+
+    @property
+    def trials(self) -> Array | None:
+        return self._sample.trials
+
+    @property
+    def x(self) -> Array:
+        """(N, p)."""
+        return self._x[self.group]
+
+    @property
+    def cluster(self) -> Codes:
+        return self._groups.cluster[self.group]
+
+    @property
+    def period(self) -> Codes:
+        return self._groups.period[self.group]
+
+    @property
+    def unit(self) -> Codes | None:
+        return None if self._groups.unit is None else self._groups.unit[self.group]
+
+    @property
+    def offset(self) -> Array:
+        return self._groups.offset[self.group]

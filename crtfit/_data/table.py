@@ -40,7 +40,7 @@ def as_frame(
         if name not in present:
             problem = unknown("column", name, present)
             option = next((option for option in named if named[option] == name), "")
-            raise OptionError(f"In {option}=: {problem}") if option else spec.locate(name).error(problem)
+            raise OptionError(f"In {option}=: {problem}") if option else spec._locate(name).error(problem)
         if present.count(name) > 1:
             raise DataError(f"The data have {present.count(name)} columns named {name!r}. Keep one.")
     return data

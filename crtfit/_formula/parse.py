@@ -2,7 +2,6 @@
 
 import re
 from functools import lru_cache
-from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
@@ -10,17 +9,15 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 
 from crtfit import _limits
-from crtfit._errors import FormulaError, unknown
+from crtfit._errors import FormulaError
 from crtfit._formula.expression import Expression, analyse
 from crtfit._formula.lme4 import refuse_lme4
 from crtfit._formula.operators import BoundedOperators
-from crtfit._formula.source import Span
+from crtfit._formula.source import NAME, Span
 from crtfit._formula.spec import ModelSpec
+from crtfit._formula.structure import parse_structure
 
 _EXAMPLE = "as in: y ~ period + trt | nex(cluster, period)"
-_NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)")
-_CALL = re.compile(r"([^\W\d]\w*)\s*\((.*)\)", re.DOTALL)
-_EXTRAS = ("slope", "nested")
 _PARSER = DefaultFormulaParser(operator_resolver=BoundedOperators())
 
 
@@ -50,7 +47,14 @@ def _parse(formula: str) -> ModelSpec:
     outcomes = _outcomes(left)
     terms, factors, offsets = _mean_model(mean)
     spec = ModelSpec(
-        formula, outcomes, terms, factors, offsets, **_random(bars[0]), mean_span=mean, structure_span=bars[0]
+        formula,
+        outcomes,
+        terms,
+        factors,
+        offsets,
+        **parse_structure(bars[0]),
+        mean_span=mean,
+        structure_span=bars[0],
     )
     for outcome in outcomes:
         if outcome.bare and outcome.text in (*spec.covariates, spec.cluster, spec.period, spec.nested):
@@ -67,8 +71,8 @@ def _check_exposure_time(spec: ModelSpec) -> None:
     for part in (*spec.outcomes, *spec.factors, *spec.offsets):
         if part.bare or not re.search(r"\bexposure_time\(", part.text):
             continue
-        at = spec.locate("exposure_time")
-        if part not in spec.factors or part.text != spec.exposure_column:
+        at = spec._locate("exposure_time")
+        if part not in spec.factors or part.text != spec._exposure_column:
             raise at.error(
                 "exposure_time() takes the one treatment column, and stands alone or in an interaction."
             )
@@ -77,7 +81,7 @@ def _check_exposure_time(spec: ModelSpec) -> None:
 
 
 def _expression(span: Span) -> Expression:
-    if match := _NAME.fullmatch(span.text):
+    if match := NAME.fullmatch(span.text):
         return Expression(match[1] or match[2], (match[1] or match[2],))
     expression = analyse(span.text, span)
     if not expression.row_wise or not expression.columns:
@@ -94,7 +98,7 @@ def _outcomes(left: Span) -> tuple[Expression, ...]:
             raise span.error(f"An outcome is missing here, {_EXAMPLE}")
         if span.text.startswith("cbind("):
             raise span.error("Give the events as the outcome, and the denominators as trials=.")
-        if not _NAME.fullmatch(span.text) and not span.text.endswith(")"):
+        if not NAME.fullmatch(span.text) and not span.text.endswith(")"):
             raise span.error("Put a name with spaces or signs in backticks, and arithmetic in I(...).")
         if (outcome := _expression(span)) in outcomes:
             raise span.error("This outcome is given twice.")
@@ -156,51 +160,3 @@ def _formulaic_terms(span: Span) -> list[Term]:
     if not isinstance(parsed, SimpleFormula):
         raise span.error("The mean model must be a plain sum of terms.")
     return list(parsed)
-
-
-def _random(side: Span) -> dict[str, Any]:
-    """The fields of `ModelSpec` that the part after the bar gives."""
-    found: dict[str, Any] = {"period": None, "slope": None, "correlated": False, "nested": None}
-    for span in side.split("+"):
-        call = _CALL.fullmatch(span.text)
-        if call is None:
-            example = span.text if _NAME.fullmatch(span.text) else "cluster"
-            raise span.error(f"Expected a term such as exch({example}) or nex({example}, period).")
-        name, arguments = call[1], span.part(*call.span(2)).split(",")
-        if name in _EXTRAS:
-            if found[name] is not None:
-                raise span.error(f"{name}() may be given only once.")
-            found[name] = _column(arguments[0])
-            for option in arguments[1:]:
-                found["correlated"] = _correlated(name, option)
-        elif "structure" in found:
-            raise span.find(name).error(f"A formula has one structure. {unknown('extra', name, _EXTRAS)}")
-        elif len(arguments) > 2:
-            raise arguments[2].error(
-                f"{name}() takes a cluster and a period. Add people with + nested(person)."
-            )
-        else:
-            found |= dict(zip(("cluster", "period"), map(_column, arguments), strict=False), structure=name)
-    if "structure" not in found:
-        raise side.error(f"A structure is missing. Write: exch(cluster) + {side.text}")
-    roles = [found[role] for role in ("cluster", "period", "nested") if found[role] is not None]
-    if len(set(roles)) < len(roles):
-        raise side.error("The cluster, the period and the nested unit must be different columns.")
-    return found
-
-
-def _column(span: Span) -> str:
-    if match := _NAME.fullmatch(span.text):
-        return match[1] or match[2]
-    raise span.error("Expected a column's name here; put it in backticks if it has spaces or signs.")
-
-
-def _correlated(term: str, option: Span) -> bool:
-    key, _, value = (x.strip() for x in option.text.partition("="))
-    if term != "slope" or not value:
-        raise option.error(f"{term}() takes one column.")
-    if key != "correlated":
-        raise option.error(unknown("option", key, ["correlated"]))
-    if value.lower() not in ("true", "false"):
-        raise option.error("correlated must be True or False.")
-    return value.lower() == "true"

@@ -8,6 +8,8 @@ import attrs
 from crtfit import _limits
 from crtfit._errors import FormulaError
 
+#: A column's name, within backticks or bare.
+NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)")
 _CLOSER = {"(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|.""", re.DOTALL)
 

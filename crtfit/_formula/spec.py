@@ -29,8 +29,8 @@ class ModelSpec:
     correlated: bool
     nested: str | None
     #: Where the mean model and the part after the bar stand.
-    mean_span: Span
-    structure_span: Span
+    _mean_span: Span
+    _structure_span: Span
 
     @cached_property
     def outcome_names(self) -> tuple[str, ...]:
@@ -47,19 +47,19 @@ class ModelSpec:
         return next((factor.argument for factor in self.factors if factor.function == "exposure_time"), None)
 
     @property
-    def exposure_column(self) -> str:
+    def _exposure_column(self) -> str:
         """The name under which the exposure time stands among the covariates."""
         return f"exposure_time({quote(self.exposure_time or '')})"
 
     @cached_property
-    def expressions(self) -> tuple[Expression, ...]:
+    def _expressions(self) -> tuple[Expression, ...]:
         """The factors that are Python to evaluate."""
-        return tuple(x for x in self.factors if not x.bare and x.text != self.exposure_column)
+        return tuple(x for x in self.factors if not x.bare and x.text != self._exposure_column)
 
     @cached_property
-    def bare_columns(self) -> tuple[str, ...]:
+    def _bare_columns(self) -> tuple[str, ...]:
         """The other factors: columns that stand as they are, the exposure time among them."""
-        return tuple(x.text for x in self.factors if x not in self.expressions)
+        return tuple(x.text for x in self.factors if x not in self._expressions)
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -73,14 +73,14 @@ class ModelSpec:
         names = [name for name in (self.cluster, period or self.period) if name is not None]
         return f"{structure}({', '.join(map(quote, names))})"
 
-    def locate(self, name: str) -> Span:
+    def _locate(self, name: str) -> Span:
         """Where a name first stands in the formula."""
         return Span(self.formula, 0, len(self.formula)).find(name)
 
-    def refuse_python(self) -> None:
+    def _refuse_python(self) -> None:
         """Refuse whatever goes beyond columns, operators and the allowed transforms."""
         for part in (*self.outcomes, *self.factors, *self.offsets):
             if part.forbidden:
-                raise self.locate(part.text).error(
+                raise self._locate(part.text).error(
                     f"A formula from the command line or a spec file cannot hold {part.text}. {part.forbidden}"
                 )

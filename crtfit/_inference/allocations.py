@@ -34,9 +34,9 @@ def observed_doses(frame: ModelFrame, feature: str) -> Array:
 def sequences_of(frame: ModelFrame, given: Mapping[Any, Any] | None) -> Array:
     """Each cluster's whole sequence (I, J). Another cluster may be observed where this one was not."""
     doses = observed_doses(frame, "a permutation test")
-    if frame.starts is not None:
-        started = np.isfinite(frame.starts)
-        doses[started] = np.arange(doses.shape[1]) >= frame.starts[started, None]
+    if frame._starts is not None:
+        started = np.isfinite(frame._starts)
+        doses[started] = np.arange(doses.shape[1]) >= frame._starts[started, None]
     else:
         # A period that no cluster is seen in cannot matter, so it repeats the one before.
         doses = doses[:, np.maximum.accumulate(np.arange(doses.shape[1]) * np.isfinite(doses).any(axis=0))]
@@ -82,7 +82,7 @@ def strata_of(frame: ModelFrame, strata: Any) -> Codes:
     """Each cluster's stratum (I,), from a covariate's name, a column of the data or a mapping from clusters."""
     if strata is None:
         return np.zeros(frame.n_clusters, dtype=int)
-    sample, cluster = frame.sample, frame.groups.cluster
+    sample, cluster = frame._sample, frame.groups.cluster
     if isinstance(strata, str) and strata in frame.columns:
         values = pd.Series(frame.columns[strata])
     elif isinstance(strata, pd.Series) and not _by_cluster(frame, strata):
@@ -111,12 +111,13 @@ def strata_of(frame: ModelFrame, strata: Any) -> Codes:
 
 def _by_cluster(frame: ModelFrame, strata: "pd.Series[Any]") -> bool:
     return strata.index.is_unique and (
-        strata.index.name == frame.spec.cluster or (len(strata) == frame.n_clusters < len(frame.sample.index))
+        strata.index.name == frame.spec.cluster
+        or (len(strata) == frame.n_clusters < len(frame._sample.index))
     )
 
 
 def _by_row(frame: ModelFrame, strata: "pd.Series[Any]") -> "pd.Series[Any]":
-    index = frame.sample.index
+    index = frame._sample.index
     if strata.index.equals(index):
         return strata
     if not (strata.index.is_unique and index.is_unique and index.isin(strata.index).all()):

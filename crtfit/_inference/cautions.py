@@ -53,9 +53,9 @@ def few_clusters(inference: Inference, frame: ModelFrame, wald: Wald, offers_cr2
     """Warn where the treatment's effective df is far below the df in use."""
     if not inference.variance.robust:
         return []
-    columns = [frame.treatment] if frame.treatment else frame.cell_level
-    p, df = len(frame.mean_model.names), wald.df.tolist()
-    positions = [j for name in columns for j in frame.mean_model.columns_of(name)]
+    columns = [frame.treatment] if frame.treatment else frame._cell_level
+    p, df = len(frame._mean_model.names), wald.df.tolist()
+    positions = [j for name in columns for j in frame.columns_of(name)]
     positions = [k * p + j for k in range(len(frame.outcomes)) for j in positions if df[k * p + j] > 0]
     if not positions:
         return []

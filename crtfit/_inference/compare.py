@@ -67,7 +67,7 @@ def compare(
     linear, rows = one_term(frames[0], term, "compare()"), []
     notes += frames[0].notes
     for analysis, frame, chosen in zip(analyses, frames, methods, strict=True):
-        label = analysis.spec.structure_span.text
+        label = analysis.spec._structure_span.text
         (estimate,) = analysis.estimate_many([frame])
         for variance, rule in chosen:
             wald, converged = Wald(*np.full((3, 1), np.nan)), False
@@ -88,9 +88,9 @@ def compare(
     first = frames[0]
     facts = [
         ("Term", linear.labels[0]),
-        ("Mean model", base.spec.formula[: base.spec.mean_span.stop]),
+        ("Mean model", base.spec.formula[: base.spec._mean_span.stop]),
         ("Estimator", f"{base.estimator.name}, {first.family.name} family, {first.family.link.name} link"),
-        ("Data", f"{plural(len(first.sample.group), 'row')} in {plural(first.n_clusters, 'cluster')}"),
+        ("Data", f"{plural(len(first._sample.group), 'row')} in {plural(first.n_clusters, 'cluster')}"),
     ]
     found = Context("Comparison of structures and variances", facts, list(dict.fromkeys(notes)))
     return Table(
@@ -129,9 +129,9 @@ def with_structure(spec: ModelSpec, text: object) -> ModelSpec:
     if not isinstance(text, str):
         raise OptionError(f'A structure is text, such as "nex" or "decay + slope(trt)", not {text!r}.')
     if named := re.fullmatch(r"\s*(\w+)\s*(\+.*)?", text):
-        extras = [x.text for x in spec.structure_span.split("+") if re.match(r"(slope|nested)\s*\(", x.text)]
+        extras = [x.text for x in spec._structure_span.split("+") if re.match(r"(slope|nested)\s*\(", x.text)]
         text = f"{spec.term(named[1])} {named[2]}" if named[2] else " + ".join([spec.term(named[1]), *extras])
-    other = parse(f"{spec.formula[: spec.mean_span.stop]} | {text}")
+    other = parse(f"{spec.formula[: spec._mean_span.stop]} | {text}")
     if (other.cluster, other.period) == (spec.cluster, None) and spec.period is not None:
         return attrs.evolve(other, period=spec.period)
     if (other.cluster, other.period) != (spec.cluster, spec.period):
@@ -146,7 +146,7 @@ def _common_rows(
 ) -> tuple[list[ModelFrame], list[str]]:
     data = as_frame(data, analyses[0].spec, (), {})
     frames = [analysis.prepare(data, *columns) for analysis in analyses]
-    masks = [frame.sample.kept for frame in frames if frame.sample.kept is not None]
+    masks = [frame._sample.kept for frame in frames if frame._sample.kept is not None]
     if not masks:
         return frames, []
     kept = np.logical_and.reduce(masks)

@@ -91,8 +91,8 @@ def outcome_test(fit: "Fit", term: str, test: str, alternative: str | None) -> T
     test = check_choice("test", test, ["omnibus", "homogeneity", "intersection_union"])
     if len(frame.outcomes) < 2:
         raise OptionError("outcome_test() compares several outcomes, and this fit has one. Use wald_test().")
-    terms = frame.mean_model.names
-    if term not in terms and len(columns := frame.mean_model.columns_of(term)) == 1:
+    terms = frame._mean_model.names
+    if term not in terms and len(columns := frame.columns_of(term)) == 1:
         term = terms[columns[0]]
     if term not in terms:
         raise OptionError(unknown("term", term, terms))
@@ -105,12 +105,8 @@ def outcome_test(fit: "Fit", term: str, test: str, alternative: str | None) -> T
     if test == "omnibus":
         return wald_test(fit, each, "Omnibus test: no effect on any outcome")
     if test == "homogeneity":
-        equal = Linear(
-            [f"{x} = {names[0]}" for x in names[1:]], np.diff(each.contrasts, axis=0), each.null[1:]
-        )
-        return wald_test(
-            fit, equal, "Homogeneity test: the same effect on every outcome, each in its own units"
-        )
+        title = "Homogeneity test: the same effect on every outcome, each in its own units"
+        return wald_test(fit, each._replace(labels=names).differences(), title)
     greater = check_choice("alternative", alternative or "greater", ["greater", "less"]) == "greater"
     wald = fit._inference.wald(each.contrasts)
     if problems := missing_errors(fit._inference, frame, each.contrasts, names, wald):

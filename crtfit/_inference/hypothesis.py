@@ -23,6 +23,11 @@ class Linear(NamedTuple):
     contrasts: Array
     null: Array
 
+    def differences(self) -> "Linear":
+        """That every row equals the first."""
+        labels = [f"{label} = {self.labels[0]}" for label in self.labels[1:]]
+        return Linear(labels, self.contrasts[1:] - self.contrasts[0], self.null[1:] - self.null[0])
+
 
 def read_hypothesis(hypothesis: object, names: Sequence[str]) -> Linear:
     items = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]

@@ -66,8 +66,8 @@ def _check_comparable(full: "Fit", reduced: "Fit") -> None:
         raise OptionError(
             "Likelihoods are comparable only under one estimator, family, link and choice of reml."
         )
-    same = a.sample.index.equals(b.sample.index) and np.array_equal(a.sample.kept, b.sample.kept)  # type: ignore[arg-type]
-    if not (same and np.array_equal(a.sample.y, b.sample.y, equal_nan=True) and a.total == b.total):
+    same = a._sample.index.equals(b._sample.index) and np.array_equal(a._sample.kept, b._sample.kept)  # type: ignore[arg-type]
+    if not (same and np.array_equal(a._sample.y, b._sample.y, equal_nan=True) and a.total == b.total):
         raise OptionError(
             f"The fits must have the same outcome and rows, in the same order; they use {full.nobs:,} and "
             f"{reduced.nobs:,} rows. Drop the incomplete rows first, and fit both again."
@@ -77,7 +77,7 @@ def _check_comparable(full: "Fit", reduced: "Fit") -> None:
 def _dropped_coefficients(full: "Fit", reduced: "Fit") -> int:
     """How many coefficients the reduced mean model lacks. Refuses one that is no special case of the full."""
     a, b = full.frame, reduced.frame
-    pairs = np.divmod(np.unique(a.sample.group * len(b.x) + b.sample.group), len(b.x))
+    pairs = np.divmod(np.unique(a._sample.group * len(b.x) + b._sample.group), len(b.x))
     shift = b.groups.offset[pairs[1]] - a.groups.offset[pairs[0]]
     target = np.column_stack([b.orthogonal[pairs[1]], shift / max(np.abs(shift).max(), 1e-300)])
     x = a.orthogonal[pairs[0]]

@@ -24,7 +24,7 @@ def marginal_effects(fit: "Fit") -> Estimates:
         raise OptionError(
             "With exposure time in the model there is no single treated condition. Use exposure_average()."
         )
-    way, (control, treated) = direction(frame), frame.treatment_levels
+    way, (control, treated) = direction(frame), frame._treatment_levels
     places = (
         [f"where {frame.treatment} = {x}" for x in (control, treated)]
         if way
@@ -34,30 +34,7 @@ def marginal_effects(fit: "Fit") -> Estimates:
     ratios: list[int] = []
     values, gradients, untested = [], [], []
     for k, outcome in enumerate(frame.outcomes):
-        binary = frame.family.name == "binomial" or (
-            frame.family.name == "gaussian" and _is_binary(frame.sample.y[k])
-        )
-        noun = "risk" if binary else "rate" if frame.family.name == "poisson" else "mean"
-        (m0, g0), (m1, g1) = (_standardised(fit, k, dose) for dose in (0, 1))
-        rows = [
-            (f"{noun} {places[0]}", m0, g0),
-            (f"{noun} {places[1]}", m1, g1),
-            (f"{noun} difference{way}", m1 - m0, g1 - g0),
-        ]
-        if noun != "mean" or link == "log":
-            if min(m0, m1) <= 0 or (binary and max(m0, m1) >= 1):
-                raise ModelError(
-                    f"The standardised {noun}s, {m0:.3g} and {m1:.3g}, are impossible. Use the canonical link."
-                )
-            rows.append((f"{noun} ratio{way}", np.log(m1 / m0), g1 / m1 - g0 / m0))
-        if binary:
-            rows.append(
-                (
-                    f"odds ratio{way}",
-                    special.logit(m1) - special.logit(m0),
-                    g1 / (m1 * (1 - m1)) - g0 / (m0 * (1 - m0)),
-                )
-            )
+        rows = _measures(fit, k, places, way)
         untested += [len(labels), len(labels) + 1]
         ratios += range(len(labels) + 3, len(labels) + len(rows))
         labels += [f"{outcome}~{label}" if len(frame.outcomes) > 1 else label for label, _, _ in rows]
@@ -76,8 +53,29 @@ def marginal_effects(fit: "Fit") -> Estimates:
     return Estimates(found, labels, wald, ratios=tuple(ratios), untested=tuple(untested))
 
 
-def _is_binary(y: Array) -> bool:
-    return bool(((y == 0) | (y == 1) | np.isnan(y)).all())
+def _measures(fit: "Fit", outcome: int, places: list[str], way: str) -> list[tuple[str, float, Array]]:
+    """The label, value and gradient of two means, of their difference, and of the log of any ratios."""
+    family, y = fit.frame.family, fit.frame._sample.y[outcome]
+    binary = family.name == "binomial" or (
+        family.name == "gaussian" and np.isin(y[~np.isnan(y)], (0, 1)).all()
+    )
+    noun = "risk" if binary else "rate" if family.name == "poisson" else "mean"
+    (m0, g0), (m1, g1) = (_standardised(fit, outcome, dose) for dose in (0, 1))
+    rows = [
+        (f"{noun} {places[0]}", m0, g0),
+        (f"{noun} {places[1]}", m1, g1),
+        (f"{noun} difference{way}", m1 - m0, g1 - g0),
+    ]
+    if noun != "mean" or family.link.name == "log":
+        if min(m0, m1) <= 0 or (binary and max(m0, m1) >= 1):
+            raise ModelError(
+                f"The standardised {noun}s, {m0:.3g} and {m1:.3g}, are impossible. Use the canonical link."
+            )
+        rows.append((f"{noun} ratio{way}", np.log(m1 / m0), g1 / m1 - g0 / m0))
+    if binary:
+        gradient = g1 / (m1 * (1 - m1)) - g0 / (m0 * (1 - m0))
+        rows.append((f"odds ratio{way}", special.logit(m1) - special.logit(m0), gradient))
+    return rows
 
 
 def _standardised(fit: "Fit", outcome: int, dose: int) -> tuple[float, Array]:

@@ -122,7 +122,7 @@ def _term(frame: ModelFrame, term: str | None, interval: bool) -> Linear:
         return linear
     if interval or linear.null.any():
         raise OptionError("With term=, only no effect at all can be tested. For an interval, leave term out.")
-    own = frame.mean_model.columns_of(str(frame.treatment), alone=False)
+    own = frame.columns_of(str(frame.treatment), alone=False)
     if np.delete(linear.contrasts.reshape(len(frame.outcomes), -1), own, axis=1).any():
         raise OptionError(
             f"Only {frame.treatment!r} is permuted, so term= may hold only its coefficients. Else use wald_test()."

@@ -103,7 +103,7 @@ class Refits:
         if spec.exposure_time is not None:
             sequence, period = np.indices(self.sequences.shape).reshape(2, -1)
             states = exposure_times(spec, states, sequence, period, range(len(self.sequences))).astype(float)
-            seen = frame.columns[spec.exposure_column].categories
+            seen = frame.columns[spec._exposure_column].categories
         values, index = np.unique(states, return_inverse=True)
         matrices = [matrix_under(frame, x) if x in seen else np.full_like(frame.x, np.nan) for x in values]
         return index.reshape(self.sequences.shape), np.array(matrices)
@@ -119,7 +119,7 @@ class Refits:
                 # An allocation that is confounded, or needs an exposure time never seen, stays NaN.
                 if not np.isnan(x[:, 0]).any():
                     with suppress(ModelError):
-                        frames[b] = frame.with_treatment(self.sequences[cells], x)
+                        frames[b] = frame._with_matrix(self.sequences[cells], x)
             estimates = self.fit._analysis.estimate_many(list(frames.values()))
             for b, estimate in zip(frames, estimates, strict=True):
                 if isinstance(estimate, Estimate) and estimate.converged:

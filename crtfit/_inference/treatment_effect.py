@@ -23,17 +23,17 @@ def matrix_under(frame: ModelFrame, state: float) -> Array:
     """X (G, p) with everyone at one dose, or at one exposure time if the formula has that."""
     spec, size, name = frame.spec, len(frame.x), str(frame.treatment)
     dose = np.full(size, float(state if spec.exposure_time is None else state > 0))
-    columns = {**frame.columns, name: from_dose(dose, frame.columns[name], frame.treatment_levels)}
+    columns = {**frame.columns, name: from_dose(dose, frame.columns[name], frame._treatment_levels)}
     if spec.exposure_time is not None:
-        columns[spec.exposure_column] = as_levels(
-            np.full(size, int(state)), frame.columns[spec.exposure_column]
+        columns[spec._exposure_column] = as_levels(
+            np.full(size, int(state)), frame.columns[spec._exposure_column]
         )
-    return frame.matrix(columns, size)
+    return frame._matrix(columns, size)
 
 
 def direction(frame: ModelFrame) -> str:
     """Which way round the conditions are compared, unless they are coded 0 and 1."""
-    control, treated = frame.treatment_levels
+    control, treated = frame._treatment_levels
     return "" if [control, treated] == [0, 1] else f" ({treated} against {control})"
 
 
@@ -59,7 +59,7 @@ def _times(frame: ModelFrame, window: Window) -> list[int]:
         raise OptionError(
             "This needs exposure_time(trt) in the mean model, in place of the treatment's column."
         )
-    times = frame.columns[frame.spec.exposure_column].categories[1:].tolist()
+    times = frame.columns[frame.spec._exposure_column].categories[1:].tolist()
     if window is None:
         return times
     if not isinstance(window, tuple | list) or len(window) != 2:
@@ -85,7 +85,7 @@ def treatment_contrast(frame: ModelFrame, feature: str, window: Window = None) -
     (used,) = np.nonzero(contrast[0])
     single = len(used) == 1 and abs(contrast[0, used[0]] - 1) < 1e-12
     label = (
-        frame.mean_model.names[used[0]]
+        frame._mean_model.names[used[0]]
         if single
         else f"average effect of {frame.treatment}{direction(frame)}"
     )

@@ -220,8 +220,6 @@ class Design:
         """The clusters that share a sequence and sizes, and so share the work."""
         return Kinds.of(self.treatment, self.size)
 
-    kinds = property(lambda self: self._kinds)  # until crtfit.plots reads `_kinds`
-
     def __repr__(self) -> str:
         return repr(words.design_summary(self))
 

@@ -144,10 +144,10 @@ def _means(fit: Fit, period: Codes, flipped: bool, changes: Mapping[str, Any]) -
 
     def predictor(treated: bool) -> Array:
         dose = np.full(len(count), float(treated != flipped))
-        return frame.mean_model.matrix(frame.assigned(dose), len(count)) @ beta
+        return frame._mean_model.matrix(frame._assigned(dose), len(count)) @ beta
 
     if spec.exposure_time:
-        exposed = [k for k, name in enumerate(frame.mean_model.names) if spec.exposure_column in name]
+        exposed = [k for k, name in enumerate(frame._mean_model.names) if spec._exposure_column in name]
         control: Array = frame.x @ beta - frame.x[:, exposed] @ beta[exposed]
     else:
         control = predictor(False)
@@ -165,7 +165,7 @@ def _means(fit: Fit, period: Codes, flipped: bool, changes: Mapping[str, Any]) -
 def _formula(frame: ModelFrame, time: str | None, periods: int) -> str:
     spec, time = frame.spec, time or "period"
     outcomes = " + ".join(quote(x.text) if x.bare else x.text for x in spec.outcomes)
-    effect = spec.exposure_column if spec.exposure_time else quote(str(frame.treatment))
+    effect = spec._exposure_column if spec.exposure_time else quote(str(frame.treatment))
     term = spec.term(spec.structure, time if periods > 1 else None)
     if spec.slope:
         term += f" + slope({quote(spec.slope)}{', correlated=True' * spec.correlated})"

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 
-from crtfit._analysis import find_structure
 from crtfit._errors import OptionError, warn
 from crtfit._families import Family, get_family
 from crtfit._formula.parse import parse
@@ -19,6 +18,7 @@ from crtfit._planning.covariance import Covariance, JointCovariance, read_covari
 from crtfit._planning.design import Design, as_design
 from crtfit._planning.inputs import arguments, as_plain, check_keys, table
 from crtfit._planning.means import Means, build_means
+from crtfit._registry import find_structure
 from crtfit._structures.model import CovarianceModel
 from crtfit._types import Array
 
@@ -131,7 +131,7 @@ class Scenario:
         """The scenario that plain values state. Its formula may not run Python."""
         given = table("the scenario", values)
         check_keys("scenario", given, arguments(cls))
-        parse(given["formula"]).refuse_python()
+        parse(given["formula"])._refuse_python()
         return cls(**given)
 
     def to_dict(self) -> dict[str, Any]:

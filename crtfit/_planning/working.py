@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from crtfit._analysis import find_structure
 from crtfit._errors import ModelError, OptionError
 from crtfit._formula.parse import parse
 from crtfit._planning.cells import units
@@ -10,7 +9,7 @@ from crtfit._planning.covariance import Covariance, correlation_parameters, marg
 from crtfit._planning.inputs import table
 from crtfit._planning.scenario import Scenario
 from crtfit._planning.validity import check_matrix
-from crtfit._registry import registry
+from crtfit._registry import find_structure, registry
 from crtfit._structures.model import CovarianceModel
 from crtfit._types import Array
 

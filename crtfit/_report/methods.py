@@ -56,8 +56,8 @@ def _data(fit: Fit, found: Description) -> Iterator[str]:
         numbers = (f"{n:,} from {plural(count, 'cluster')} had {condition}" for n, count, condition in counts)
         yield f"Of the observations of {outcome!s}, {listing(numbers)}."
     if found._n_dropped:
-        lacking = listing(f"{name} in {count:,}" for name, count in frame.sample.dropped.items())
-        yield f"We left out {found._n_dropped:,} of {len(frame.sample.index):,} rows as incomplete ({lacking})."
+        lacking = listing(f"{name} in {count:,}" for name, count in frame._sample.dropped.items())
+        yield f"We left out {found._n_dropped:,} of {len(frame._sample.index):,} rows as incomplete ({lacking})."
     if np.isnan(frame.groups.mean).any():
         yield "Rows that lacked some outcomes contributed the others."
 
@@ -84,12 +84,12 @@ def _mean_model(fit: Fit, found: Description) -> Iterator[str]:
     family = frame.family.name.replace("gau", "Gau").replace("poi", "Poi")
     link = frame.family.link.name
     yield f"We modelled {listing(frame.outcomes)} with {name}, using the {family} family and the {link} link."
-    yield f"The mean model was {spec.mean_span.text}."
+    yield f"The mean model was {spec._mean_span.text}."
     if frame.exposure:
         yield f"The log of {frame.exposure} was an offset."
     if len(found.periods) > 1:
         period = str(found._layout.period)
-        if len(frame.mean_model.columns_of(period)) >= len(found.periods) - 1:
+        if len(frame.columns_of(period)) >= len(found.periods) - 1:
             yield "Each period had its own fixed effect."
         elif using := [x.text for x in spec.factors if period in x.columns]:
             yield f"Time entered it through {listing(using)}."
@@ -154,7 +154,7 @@ def _results(fit: Fit) -> list[str]:
         table = estimates(fit, effects(frame), "").tidy(ratio)
         kind = ("cluster-specific " if conditional else "population-averaged ") * ratio + frame.family.measure
         with suppress(CrtfitError):
-            control, treated = frame.treatment_levels
+            control, treated = frame._treatment_levels
             text.append(f"We compared {frame.treatment} = {treated} with {frame.treatment} = {control}.")
         named = len(table) > 1 or not text or table["term"][0] not in frame.names
         noun = kind if text else "exponentiated coefficient" if ratio else "coefficient"

@@ -27,11 +27,11 @@ def effects(frame: ModelFrame) -> Linear:
     try:
         return treatment_contrast(frame, "It")
     except OptionError:
-        factors = [frame.treatment] if frame.treatment else frame.cell_level
-        own = [k for name in factors for k in frame.mean_model.columns_of(name)]
+        factors = [frame.treatment] if frame.treatment else frame._cell_level
+        own = [k for name in factors for k in frame.columns_of(name)]
         if not own:
             raise
-    names = frame.mean_model.names
+    names = frame._mean_model.names
     own += [
         k for k, name in enumerate(names) if ":" in name and set(name.split(":")) <= {names[j] for j in own}
     ]

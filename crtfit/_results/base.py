@@ -29,6 +29,11 @@ class Result(ABC):
     def tidy(self) -> pd.DataFrame:
         """The main table."""
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings, and all else that a reader should know."""
+        return tuple(self.summary().notes)
+
     def _content(self) -> dict[str, Any]:
         summary = self.summary()
         return {"facts": dict(summary.facts), "table": self.tidy(), "notes": summary.notes}

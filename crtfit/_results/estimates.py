@@ -119,10 +119,6 @@ class Estimates(WaldTable):
     def _names(self) -> list[str]:
         return self._labels
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(self.summary().notes)
-
     def _columns(self, alpha: float = 0.05) -> dict[str, Array]:
         columns = {name: values.copy() for name, values in self._wald.columns(alpha).items()}
         for name in ("estimate", "conf_low", "conf_high"):
@@ -153,10 +149,6 @@ class Test(Result):
     df_denom: float
     p_value: float
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(self.summary().notes)
-
     def tidy(self) -> pd.DataFrame:
         fields = ("distribution", "statistic", "df_num", "df_denom", "p_value")
         return self._context.mark(pd.DataFrame({name: [getattr(self, name)] for name in fields}))
@@ -174,10 +166,6 @@ class Table(Result):
     _context: Context
     _caption: str
     _table: pd.DataFrame
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(self.summary().notes)
 
     def tidy(self) -> pd.DataFrame:
         return self._context.mark(self._table)

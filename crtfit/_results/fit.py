@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from crtfit._algebra.constants import identity
@@ -107,7 +106,7 @@ class Fit(WaldTable):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return len(self.frame.sample.group)
+        return len(self.frame._sample.group)
 
     @property
     def n_clusters(self) -> int:
@@ -206,17 +205,7 @@ class Fit(WaldTable):
             raise OptionError(
                 f"This {self.estimator!r} fit has no random cluster effects. Fit a mixed model."
             )
-        columns, values, errors = self.estimate.effects()
-        periods = [None if j is None else self.frame.periods[j] for _, j in columns]
-        return pd.DataFrame(
-            {
-                "cluster": np.repeat(self.frame.clusters, len(columns)),
-                "effect": [name for name, _ in columns] * self.n_clusters,
-                "period": pd.Series(periods * self.n_clusters, dtype=object),
-                "estimate": values.ravel(),
-                "std_error": errors.ravel(),
-            }
-        )
+        return prediction.effects_table(self.frame, self.estimate.effects())
 
     def contrast(self, hypothesis: Hypothesis) -> Estimates:
         """Estimate combinations of coefficients: `"trt + trt:sex[T.M]"`. With `= c`, the estimate is less c."""

@@ -69,7 +69,7 @@ def fit_summary(fit: "Fit", alpha: float) -> Summary:
 
 def _facts(fit: "Fit") -> list[tuple[str, str]]:
     frame, estimate = fit.frame, fit.estimate
-    spec, sample = frame.spec, frame.sample
+    spec, sample = frame.spec, frame._sample
     sizes = frame.groups.sizes
     rows = f"{fit.nobs:,} used, {len(sample.index) - fit.nobs:,} dropped"
     if sample.dropped:
@@ -137,8 +137,8 @@ def fit_content(fit: "Fit") -> dict[str, Any]:
         "n_clusters": fit.n_clusters,
         "periods": frame.periods,
         "nobs": fit.nobs,
-        "n_dropped": len(frame.sample.index) - fit.nobs,
-        "dropped": frame.sample.dropped,
+        "n_dropped": len(frame._sample.index) - fit.nobs,
+        "dropped": frame._sample.dropped,
         "coefficients": fit.tidy(),
         "covariance": fit.cov_params().to_numpy(),
         "dispersion": fit.dispersion,

@@ -1,4 +1,4 @@
-"""Fitted means, for the trial's own rows or for new ones."""
+"""Predictions: fitted means, for the trial's own rows or for new ones, and the clusters' effects."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from crtfit._data.records import read_offsets
 from crtfit._data.table import as_frame, as_values, covariate
 from crtfit._data.treatment import as_dose, two_levels
 from crtfit._errors import DataError, listing
+from crtfit._estimate import ClusterEffects
 from crtfit._types import Array
 
 
@@ -21,11 +22,25 @@ def means(frame: ModelFrame, params: Array, x: Array, offset: Array) -> Array:
 
 
 def fitted(frame: ModelFrame, params: Array, residual: bool = False) -> "pd.Series[float] | pd.DataFrame":
-    sample = frame.sample
+    sample = frame._sample
     values = means(frame, params, frame.x, frame.groups.offset)[sample.group]
     if residual:
         values = (sample.y if sample.trials is None else sample.y / sample.trials).T - values
     return _labelled(frame, sample.spread(values), sample.index)
+
+
+def effects_table(frame: ModelFrame, effects: ClusterEffects) -> pd.DataFrame:
+    """One row for each cluster and effect."""
+    periods = [None if j is None else frame.periods[j] for _, j in effects.columns]
+    return pd.DataFrame(
+        {
+            "cluster": np.repeat(frame.clusters, len(effects.columns)),
+            "effect": [name for name, _ in effects.columns] * frame.n_clusters,
+            "period": pd.Series(periods * frame.n_clusters, dtype=object),
+            "estimate": effects.values.ravel(),
+            "std_error": effects.std_errors.ravel(),
+        }
+    )
 
 
 def predict(frame: ModelFrame, params: Array, data: Any) -> "pd.Series[float] | pd.DataFrame":
@@ -46,10 +61,10 @@ def predict(frame: ModelFrame, params: Array, data: Any) -> "pd.Series[float] | 
             for x in columns
         }
         if cells:
-            table[spec.exposure_column] = _exposure_time(
+            table[spec._exposure_column] = _exposure_time(
                 frame, table, *(x.levels[x.codes[complete]] for x in cells)
             )
-        values[complete] = means(frame, params, frame.matrix(table, int(complete.sum())), offset[complete])
+        values[complete] = means(frame, params, frame._matrix(table, int(complete.sum())), offset[complete])
     return _labelled(frame, values, data.index)
 
 
@@ -63,10 +78,10 @@ def _exposure_time(frame: ModelFrame, table: dict[str, Any], cluster: Any, perio
     cluster, name = cluster[frame.n_clusters :], str(spec.exposure_time)
     dose = as_dose(table[name], two_levels(frame.columns[name]) or [])
     first = first_treated(dose, cluster, period, frame.n_clusters + len(dose))
-    if frame.starts is not None:
-        first[: frame.n_clusters] = np.minimum(first[: frame.n_clusters], frame.starts)
+    if frame._starts is not None:
+        first[: frame.n_clusters] = np.minimum(first[: frame.n_clusters], frame._starts)
     return as_levels(
-        np.where(dose > 0, period - first[cluster] + 1, 0).astype(int), frame.columns[spec.exposure_column]
+        np.where(dose > 0, period - first[cluster] + 1, 0).astype(int), frame.columns[spec._exposure_column]
     )
 
 

@@ -113,8 +113,7 @@ def _joint(source: Source, method: Method, fit: Fit, linear: Linear) -> float:
     if method.test == "omnibus":
         return wald_test(fit, linear).p_value
     if method.test == "homogeneity":
-        differences = Linear(linear.labels[1:], np.diff(linear.contrasts, axis=0), linear.null[1:])
-        return wald_test(fit, differences).p_value
+        return wald_test(fit, linear.differences()).p_value
     scenario, wald = source.case.scenario, fit._inference.wald(linear.contrasts)
     if np.isnan(wald.std_error).any():
         raise ModelError(_NO_ERROR)

@@ -78,7 +78,7 @@ class Source:
         spec, outcomes = frame.spec, {x.text for x in self.case.scenario.spec.outcomes}
         inputs = {*spec.covariates, *method.columns, *(name for x in spec.offsets for name in x.columns)}
         reusable = all(x.bare and x.text in outcomes for x in spec.outcomes) and not inputs & outcomes
-        if attempt or not reusable or frame.sample.kept is not None or np.isnan(frame.sample.y).any():
+        if attempt or not reusable or frame._sample.kept is not None or np.isnan(frame._sample.y).any():
             self.leaders.append(None)
             return
         alike = (k for k in self.leaders if k is not None and _collapse_alike(self.templates[k].frame, frame))
@@ -115,7 +115,7 @@ class Source:
                     y = np.array([drawn.outcomes[name] for name in old.outcomes])
                     frame = shared[leader] = old.with_outcome(y.T)
                 else:
-                    frame = old._with_summaries(new.groups.mean, new.groups.scatter, new.sample)
+                    frame = old._with_summaries(new.groups.mean, new.groups.scatter, new._sample)
                 found.append(Prepared(frame, linear))
                 continue
             table = drawn.table() if table is None else table
@@ -130,7 +130,7 @@ class Source:
 
     def _terms(self, method: Method, frame: ModelFrame, old: ModelFrame, linear: Linear) -> Linear:
         if frame.names == old.names:
-            name, model = str(old.treatment), old.mean_model
+            name, model = str(old.treatment), old._mean_model
             plain = all(x.row_wise for x in old.spec.factors if name in x.columns)
             if method.term is not None or (plain and model.columns_of(name) == model.columns_of(name, False)):
                 return linear
@@ -148,4 +148,4 @@ def wanted(scenario: Scenario, method: Method, frame: ModelFrame) -> Linear:
 
 def _collapse_alike(a: ModelFrame, b: ModelFrame) -> bool:
     same = (a.outcomes, a.family.name, a.trials) == (b.outcomes, b.family.name, b.trials)
-    return same and np.array_equal(a.sample.group, b.sample.group)
+    return same and np.array_equal(a._sample.group, b._sample.group)

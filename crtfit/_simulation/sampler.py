@@ -48,7 +48,7 @@ class Sampler:
         design, covariance = scenario.design, scenario._covariance
         for outcome in scenario.spec.outcomes:
             if not outcome.bare:
-                raise scenario.spec.locate(outcome.text).error(
+                raise scenario.spec._locate(outcome.text).error(
                     f"To simulate it, the outcome must be a column's name, not {outcome.text}."
                 )
         if design.size.sum() > _MOST_ROWS:

@@ -139,7 +139,7 @@ def _plan(case: Case, seed: int) -> _Plan:
         run_block(source, range(1), brief)
     refits = sum(method.permutations for method in case.methods)
     frames = [x.frame for x in source.templates]
-    numbers = max(x.sample.y.size for x in frames) + 4 * sum(x.x.size for x in frames)
+    numbers = max(x._sample.y.size for x in frames) + 4 * sum(x.x.size for x in frames)
     block = max(1, min(_REPLICATES, _NUMBERS // numbers, _REFITS // max(refits, 1)))
     return _Plan(found, block, (time.perf_counter() - start) * (1 + refits / 10))
 

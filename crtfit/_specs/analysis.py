@@ -135,7 +135,7 @@ def _report(section: Section, analysis: Analysis, given: dict[str, Any]) -> _Rep
         structures = options.get("structures", [])
         for text in [structures] if isinstance(structures, str) else structures:
             other = with_structure(analysis.spec, text)
-            other.refuse_python()
+            other._refuse_python()
             columns += other.columns
     return _Report(section, kind, options.pop("title", kind), options, tuple(columns))
 

@@ -108,7 +108,7 @@ class Section:
         """A formula that runs no Python."""
         with self.placing("formula"):
             spec = parse(self.values["formula"])
-            spec.refuse_python()
+            spec._refuse_python()
         return spec
 
     @contextmanager

@@ -41,7 +41,7 @@ class CovarianceModel:
             spec.nested is not None,
         )
         if spec.correlated and "cluster" not in model.names:
-            raise spec.structure_span.find("correlated").error(
+            raise spec._structure_span.find("correlated").error(
                 f"{structure.name}() has no cluster effect for the slope to correlate with. "
                 "Use exch() or nex(), or leave out correlated=True."
             )

@@ -81,7 +81,7 @@ def _neighbours(result: Power, x: str) -> tuple[float, Array, Any]:
         return unit * np.unique(np.linspace(1, max(2 * own / unit, 4), 24).round().astype(int))
 
     if x == "clusters":
-        counts = np.bincount(design.kinds.sequence_of)
+        counts = np.bincount(design._kinds.sequence_of)
         places = multiples(int(counts.sum() // np.gcd.reduce(counts)), result.clusters)
         return result.clusters, places, places
     if x == "size":

@@ -81,7 +81,7 @@ def residuals(
         raise OptionError('Only a Gaussian outcome should have normal residuals. Use kind="cells".')
     from scipy.special import ndtri
 
-    left = frame.sample.y[k] - fitted[frame.sample.group]
+    left = frame._sample.y[k] - fitted[frame._sample.group]
     left = np.sort(left[~np.isnan(left)])
     # Of very many rows, the tails and an even share of the rest show the same curve.
     at = np.arange(len(left))

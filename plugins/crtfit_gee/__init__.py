@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from crtfit.plugin import Estimate, Estimator, ModelFrame, OptionError, check_choice, check_number, hookimpl
+from crtfit.plugin import Estimate, Estimator, ModelFrame, check_choice, check_dispersion, hookimpl
 from crtfit_gee import report
 from crtfit_gee.correlation import Correlations
 from crtfit_gee.icc import MarginalIccs
@@ -42,9 +42,8 @@ def _fit(
 ) -> Estimate:
     maee = check_choice("icc_method", icc_method, ("moment", "maee")) == "maee"
     correlations = Correlations.of(frame.model, fixed)
-    params, state, converged, rival = solve(
-        Rows.of(frame, _known(frame, dispersion), by_cell), correlations, maee
-    )
+    known = check_dispersion(dispersion, 1.0 if frame.family.name == "binomial" else None)
+    params, state, converged, rival = solve(Rows.of(frame, known, by_cell), correlations, maee)
     back = frame.inverse_basis
     how = f", with {'MAEE' if maee else 'moment'} correlations" * bool(correlations.free)
     return Estimate(
@@ -62,17 +61,6 @@ def _fit(
         iccs=MarginalIccs(state, correlations),
         nobs=frame.total,
     )
-
-
-def _known(frame: ModelFrame, dispersion: object) -> float | None:
-    """φ, or None if it is to be estimated."""
-    if dispersion is None:
-        return 1.0 if frame.family.name == "binomial" else None
-    if not isinstance(dispersion, str):
-        return check_number("dispersion", dispersion, above=0)
-    if dispersion.casefold() != "estimate":
-        raise OptionError(f"dispersion must be 'estimate' or a number above 0, not {dispersion!r}.")
-    return None
 
 
 @hookimpl

@@ -47,7 +47,7 @@ def second_root(frame: ModelFrame, params: Array, state: State, rival: Solution 
     if rival is None:
         return ()
     errors = np.linalg.norm(frame.basis @ state.estimate().root, axis=1)
-    own = frame.mean_model.columns_of(frame.treatment) if frame.treatment else []
+    own = frame.columns_of(frame.treatment) if frame.treatment else []
     k = max(own or range(len(params)), key=lambda j: abs(params[j] - rival.params[j]) / errors[j])
     return (
         "The estimating equations have more than one root, and this is the one that positive correlations lead to. "

@@ -5,7 +5,7 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from crtfit.plugin import Array, Codes, DataError, ModelError, ModelFrame, Segments, independent_fit, listing
+from crtfit.plugin import Array, Codes, DataError, ModelFrame, Segments, listing, marginal_start
 
 
 @attrs.frozen(eq=False)
@@ -28,7 +28,7 @@ class Rows:
     frame: ModelFrame
     x: Array
     start: Array
-    #: The outcome and η at `start`, (G,). A linear model has η taken from both, which keeps digits.
+    #: The outcome and η at `start`, (G,), as `marginal_start` gives them.
     y: Array
     eta: Array
     #: φ, or None to estimate it.
@@ -38,19 +38,8 @@ class Rows:
 
     @classmethod
     def of(cls, frame: ModelFrame, dispersion: float | None, by_cell: bool) -> "Rows":
-        groups, cells = frame.groups, _cells(frame) if by_cell else None
-        start = independent_fit(frame)
-        y, eta = groups.y, frame.x @ start + groups.offset
-        misfit = y - frame.family.link.inverse(eta)
-        if dispersion is None and groups.count @ misfit**2 + groups.squares.sum() <= 1e-27 * (
-            groups.count @ y**2
-        ):
-            raise ModelError(
-                f"The mean model fits {frame.outcomes[0]!r} exactly, so no variation is left to give errors. "
-                "Check that the outcome varies, and is not among the covariates."
-            )
-        if frame.family.linear:
-            y, eta = misfit, np.zeros_like(eta)
+        cells = _cells(frame) if by_cell else None
+        start, y, eta = marginal_start(frame, needs_variation=dispersion is None)
         return cls(frame, frame.orthogonal, start, y, eta, dispersion, cells)
 
     @cached_property

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from crtfit.plugin import Array, Estimate, ModelError, Working
+from crtfit.plugin import Array, Estimate, ModelError, Working, find_root
 from crtfit_gee.correlation import Correlations
 from crtfit_gee.pairs import pair_sums, pair_weights
 from crtfit_gee.rows import Rows, Standardised
@@ -109,7 +109,7 @@ def _iterate(
         last[:] = [state]
         return step, size + (calls <= held)
 
-    root = frame.family.solve(rows.x, rows.eta, propose, 1e-8)
+    root = find_root(frame.family, rows.x, rows.eta, propose, 1e-8)
     if root.at_edge:
         raise frame.family.edge_error()
     # Shrinking must not quietly move a correlation that the user fixed.

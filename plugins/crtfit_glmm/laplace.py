@@ -47,7 +47,7 @@ class Laplace:
 
     @classmethod
     def of(cls, frame: ModelFrame, params: Array) -> "Laplace":
-        groups, y, trials = frame.groups, frame.sample.y[0], frame.sample.trials
+        groups, y, trials = frame.groups, frame.rows.y[:, 0], frame.rows.trials
         binomial, mean = frame.family.name == "binomial", groups.y
         rest = special.xlogy(1 - mean, 1 - mean) if binomial else -mean
         saturated = float(groups.count @ (special.xlogy(mean, mean) + rest))

@@ -99,11 +99,11 @@ def _scatter(frame: ModelFrame, estimated: bool) -> tuple[Array, float]:
 
     A dispersion compares counts with their binomial variance, so for it a row with `trials` is one observation.
     """
-    sample, groups = frame.sample, frame.groups
-    if sample.trials is None or not estimated:
+    rows, groups = frame.rows, frame.groups
+    if rows.trials is None or not estimated:
         return groups.squares, frame.total
-    squares = sample.trials * (sample.y[0] / sample.trials - groups.y[sample.group]) ** 2
-    return np.bincount(sample.group, squares, len(groups.y)).astype(float), len(squares)
+    squares = rows.trials * (rows.y[:, 0] / rows.trials - groups.y[rows.group]) ** 2
+    return np.bincount(rows.group, squares, len(groups.y)).astype(float), len(squares)
 
 
 def _room(family: Family, mean: Array, slope: Array) -> Array:

@@ -6,7 +6,15 @@ from typing import Any
 
 import attrs
 
-from crtfit.plugin import Estimate, GaussianSolution, ModelFrame, OptionError, check_number, gaussian_problem
+from crtfit.plugin import (
+    Estimate,
+    GaussianSolution,
+    ModelFrame,
+    OptionError,
+    check_dispersion,
+    check_number,
+    gaussian_problem,
+)
 from crtfit_glmm.checks import check_variances
 from crtfit_glmm.latent import icc_scale
 from crtfit_glmm.linearised import iterate, solve
@@ -60,11 +68,7 @@ def _known_dispersion(dispersion: object, gaussian: bool, fixed: Mapping[str, An
                 "dispersion= and a fixed residual set the same variance. Give only one of them."
             )
         return check_number("The fixed residual", fixed["residual"], above=0)
-    if dispersion is None:
-        return None if gaussian else 1.0
-    if isinstance(dispersion, str) and dispersion.casefold() == "estimate":
-        return None
-    return check_number('dispersion, unless it is "estimate",', dispersion, above=0)
+    return check_dispersion(dispersion, None if gaussian else 1.0)
 
 
 def _estimate(frame: ModelFrame, solution: GaussianSolution) -> Estimate:

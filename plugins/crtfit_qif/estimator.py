@@ -3,23 +3,14 @@
 import numpy as np
 from scipy import special
 
-from crtfit.plugin import Array, Estimate, ModelError, ModelFrame, independent_fit, listing
+from crtfit.plugin import Array, Estimate, ModelError, ModelFrame, find_root, listing, marginal_start
 from crtfit_qif.moments import Moments, blocks, moments
 from crtfit_qif.westgate import Westgate
 
 
 def fit(frame: ModelFrame) -> Estimate:
     family, groups, x, sets = frame.family, frame.groups, frame.orthogonal, blocks(frame)
-    start = independent_fit(frame)
-    y, origin = groups.y, frame.x @ start + groups.offset
-    misfit = y - family.link.inverse(origin)
-    if family.name == "gaussian" and groups.squares.sum() + misfit @ misfit <= 1e-27 * (y @ y):
-        raise ModelError(
-            f"The mean model fits {frame.outcomes[0]!r} exactly, so no moment varies. Check the outcome."
-        )
-    if family.linear:
-        # A large mean then costs no digits.
-        y, origin = misfit, np.zeros_like(origin)
+    start, y, origin = marginal_start(frame, needs_variation=family.name == "gaussian")
     last: list[tuple[Moments, float]] = []
 
     def propose(eta: Array) -> tuple[Array, float]:
@@ -42,7 +33,7 @@ def fit(frame: ModelFrame) -> Estimate:
         # The step in standard errors, less what rounding in η can cause.
         return step, float(np.linalg.norm(slopes @ step)) * (np.abs(step).max() > 1e-14 * np.abs(eta).max())
 
-    root = family.solve(x, origin, propose, 1e-8)
+    root = find_root(family, x, origin, propose, 1e-8)
     if root.at_edge:
         raise family.edge_error()
     (values, slopes, lone), dispersion = last[0]

@@ -127,14 +127,14 @@ def test_stateful_transforms_learn_from_every_row():
 )
 def test_untrusted_formulas_cannot_run_python(term):
     with pytest.raises(crtfit.FormulaError, match="cannot hold"):
-        parse(f"y ~ trt + {term} | exch(cluster)").refuse_python()
+        parse(f"y ~ trt + {term} | exch(cluster)")._refuse_python()
 
 
 def test_untrusted_formulas_keep_the_usual_transforms():
     spec = parse(
         "log(years) ~ C(sex, contr.treatment(base='M')) + poly(age, 2) + I(`a b`**2) | exch(cluster)"
     )
-    spec.refuse_python()
+    spec._refuse_python()
     assert spec.columns == ("years", "sex", "age", "a b", "cluster")
 
 
@@ -187,5 +187,5 @@ PIECES = [
 )
 def test_only_crtfit_errors_come_out_of_a_formula(template, text):
     with contextlib.suppress(crtfit.FormulaError, crtfit.DataError, crtfit.ModelError, crtfit.OptionError):
-        parse(template.format(text)).refuse_python()
+        parse(template.format(text))._refuse_python()
         assert crtfit.fit(template.format(text), DATA).n_clusters >= 3

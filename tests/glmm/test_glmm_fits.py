@@ -230,7 +230,7 @@ def test_risks_out_of_range(link):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"dispersion": "estimated"}, "unless it is"),
+        ({"dispersion": "estimated"}, "'estimate' or a number"),
         ({"dispersion": 0}, "above 0"),
         ({"reml": "no"}, "True or False"),
         ({"fixed": {"residual": 1}}, "Unknown component"),

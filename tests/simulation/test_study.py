@@ -177,7 +177,7 @@ def test_a_permutation_test_has_its_own_line():
 
 def test_lost_fits_are_counted_shown_and_left_out():
     def moody(frame):
-        if (first := frame.sample.y[0, 0]) > 0.5:
+        if (first := frame._sample.y[0, 0]) > 0.5:
             raise ModelError(f"Too high: {first}.")
         return attrs.evolve(registry().estimators["lmm"].fit(frame), converged=first > -0.5)
 

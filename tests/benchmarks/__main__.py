@@ -31,17 +31,20 @@ def relation(ratio):
     return f"{factor:,.0f}×" if factor >= 100 else f"{factor:.3g}×"
 
 
+def goal(target):
+    if target is None or target == 1:
+        return "no more" if target else ""
+    return f"≥ {relation(target)} less" if target > 1 else f"≤ {relation(target)} as much"
+
+
 def line(row):
-    target = f"≥ {relation(row.target)} less" if row.target >= 1 else f"≤ {relation(row.target)} as much"
-    target = "no more" if row.target == 1 else target
+    start = f"| {row.work} | {amount(row.ours, row.unit)} | {row.against}:"
     if row.other is None:
-        return f"| {row.work} | {amount(row.ours, row.unit)} | {row.against}: absent | | {target} | |"
+        return f"{start} absent | | {goal(row.target)} | |"
     ratio = row.other / row.ours
-    return (
-        f"| {row.work} | {amount(row.ours, row.unit)} | {row.against}: {amount(row.other, row.unit)} "
-        f"| {relation(ratio)} {'less' if ratio >= 1 else 'as much'} | {target} "
-        f"| {'yes' if ratio >= row.target else '**no**'} |"
-    )
+    met = "" if row.target is None else "yes" if ratio >= row.target else "**no**"
+    takes = f"{relation(ratio)} {'less' if ratio >= 1 else 'as much'}"
+    return f"{start} {amount(row.other, row.unit)} | {takes} | {goal(row.target)} | {met} |"
 
 
 def machine():

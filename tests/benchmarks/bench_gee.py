@@ -1,19 +1,15 @@
-"""GEE against statsmodels, and its memory on a real trial of four million rows."""
+"""GEE against statsmodels and geepack, and its memory on a real trial of four million rows."""
 
 import numpy as np
+import statsmodels.api as sm
 
 import crtfit
-from tests.benchmarks.harness import Row, agree, peak_bytes, timed
+from tests.benchmarks.harness import Row, agree, peak_bytes, timed, timed_in_r
 from tests.support.shared import SHARED, real_trial
 from tests.support.trials import wedge
 
 
 def statsmodels_fit(data):
-    try:
-        import statsmodels.api as sm
-    except ImportError:
-        return None, None
-
     def fit():
         model = sm.GEE.from_formula(
             "event ~ C(period) + trt",
@@ -37,11 +33,22 @@ def nested_exchangeable():
 
     (ours, (estimate, error)), (other, peer) = timed(fit), statsmodels_fit(data)
     # statsmodels has another moment estimator of the correlations, so the two agree only closely.
-    agree("GEE estimate", estimate, peer and peer.params["trt"], 0.01 * error)
-    agree("GEE error", error, peer and peer.bse["trt"], 0.01 * error)
-    work = "binary `nex` GEE with MD, 24 × 5 × 100 = 12,000 rows"
-    yield Row(work, ours, "statsmodels", other, 30)
-    yield Row(f"{work}, the higher target", ours, "statsmodels", other, 100)
+    agree("GEE estimate", estimate, peer.params["trt"], 0.01 * error)
+    agree("GEE error", error, peer.bse["trt"], 0.01 * error)
+    yield Row("binary `nex` GEE with MD, 24×5×100", ours, "statsmodels", other, 100)
+
+
+def exchangeable():
+    data, formula = wedge(24, 5, 100), "event ~ period + trt | exch(cluster, period)"
+    ours, fit = timed(
+        lambda: crtfit.fit(formula, data, family="binomial", variance="CR0", dispersion="estimate")
+    )
+    code = 'm <- geeglm(event ~ factor(period) + trt, binomial, d, id = cluster, corstr = "exchangeable"); '
+    code += 'unlist(coef(summary(m))["trt", 1:2])'
+    other, values = timed_in_r(["geepack"], data, code, "d <- d[order(d$cluster), ]", repeats=1)
+    agree("GEE estimate", fit.params["trt"], values and values[0], 1e-3 * fit.bse["trt"])
+    agree("GEE error", fit.bse["trt"], values and values[1], 1e-3 * fit.bse["trt"])
+    yield Row("binary `exch` GEE with CR0, 24×5×100", ours, "geepack", other, None)
 
 
 def four_million_rows():
@@ -63,5 +70,6 @@ def four_million_rows():
 
 def rows():
     yield from nested_exchangeable()
+    yield from exchangeable()
     if (SHARED / "data" / "hhn.csv").exists():
         yield from four_million_rows()

@@ -33,4 +33,4 @@ def rows():
         )
         theirs, values = timed_in_r(packages, data, code, SETUP)
         agree(estimator, fit.params["trt"], values and values[0], 1e-3 * fit.bse["trt"])
-        yield Row(f"`{estimator}`, binary `nex`, 12,000 rows", ours, peer, theirs, 10)
+        yield Row(f"`{estimator}`, binary `nex`, 24×5×100", ours, peer, theirs, 10)

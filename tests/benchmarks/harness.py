@@ -17,8 +17,8 @@ class Row(NamedTuple):
     ours: float
     against: str
     other: float | None
-    #: The least ratio that meets the target.
-    target: float
+    #: The least ratio that meets the target, if there is one.
+    target: float | None
     unit: str = "s"
 
 

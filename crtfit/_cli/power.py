@@ -84,6 +84,8 @@ def _pairs(flag: str, items: list[str] | None) -> dict[str, Any]:
 
 
 def _design(given: dict[str, Any], solved: object) -> dict[str, Any]:
+    if "sequences" in given and "design" not in given:
+        raise OptionError("--sequences needs --design stepped-wedge or --design staircase.")
     kind = given.pop("design", "parallel")
     given |= {"kind": kind} if isinstance(kind, str) else {"treatment": kind}
     if "baseline_periods" in given:

@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from crtfit._errors import listing
@@ -45,16 +46,16 @@ class PeriodOrder(NamedTuple):
 
 def order_periods(name: str, levels: NDArray[Any], kind: str) -> PeriodOrder:
     if kind == "date":
-        return PeriodOrder(np.argsort(levels), True)
+        return PeriodOrder(np.argsort(levels), True, _date_spacing(name, sorted(levels.tolist())))
     numeric, given = levels.dtype.kind in "biuf", np.arange(len(levels))
     times = levels if numeric else _as_numbers(levels)
-    notes = () if times is None else _uneven(name, sorted(times.tolist()))
+    labels = [str(x) for x in levels]
+    keys: list[Any] | None = times.tolist() if times is not None else _time_keys(labels)
+    notes = _spacing(name, keys or [], labels)
     if kind == "ordered":
         return PeriodOrder(given, True, notes)
     if numeric:
         return PeriodOrder(levels.argsort(), True, notes)
-    labels = [str(x) for x in levels]
-    keys: list[Any] | None = list(times) if times is not None else _time_keys(labels)
     if keys is None or len(set(keys)) < len(keys):
         return PeriodOrder(given if kind == "category" else natural_order(levels), False)
     order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
@@ -62,18 +63,36 @@ def order_periods(name: str, levels: NDArray[Any], kind: str) -> PeriodOrder:
         # Someone has arranged these categories, and not as their labels suggest.
         return PeriodOrder(given, False)
     if labels[0].casefold() in MONTH_NUMBER:
-        notes = (
+        notes += (
             f"The months in {name!r} were taken as those of one calendar year: {listing(levels[order])}.",
         )
     return PeriodOrder(order, True, notes)
 
 
-def _uneven(name: str, times: list[float]) -> tuple[str, ...]:
+def _spacing(name: str, keys: list[Any], labels: list[str]) -> tuple[str, ...]:
+    """The note on uneven periods, where each label is or holds one number: `12`, `Month 12`."""
+    if any(isinstance(key, tuple) and len(key) != 1 for key in keys):
+        return ()
+    times = [key[0] if isinstance(key, tuple) else key for key in keys]
+    order = sorted(range(len(times)), key=times.__getitem__)
+    return _uneven(name, [times[k] for k in order], [labels[k] for k in order], 1e-6)
+
+
+def _date_spacing(name: str, labels: list[str]) -> tuple[str, ...]:
+    """The same for dates, or spans such as `2015Q1`. Months differ in length by up to a ninth."""
+    first = [re.sub(r"Q(\d)$", lambda q: f"-{3 * int(q[1]):02}", x.partition("/")[0]) for x in labels]
+    starts = pd.to_datetime(first, format="ISO8601", errors="coerce", utc=True)
+    return (
+        () if starts.hasnans else _uneven(name, (starts - starts[0]).total_seconds().tolist(), labels, 0.15)
+    )
+
+
+def _uneven(name: str, times: list[float], labels: list[str], slack: float) -> tuple[str, ...]:
     gaps = [later - earlier for earlier, later in pairwise(times)]
-    if len(gaps) < 2 or not max(gaps) - min(gaps) > 1e-6 * gaps[0]:
+    if len(gaps) < 2 or not max(gaps) - min(gaps) > slack * min(gaps):
         return ()
     return (
-        f"The periods in {name!r} are unevenly spaced ({listing(times)}). "
+        f"The periods in {name!r} are unevenly spaced ({listing(labels)}). "
         "Lags count steps between periods, not elapsed time.",
     )
 

@@ -15,6 +15,7 @@ from crtfit._data.sample import Sample
 from crtfit._data.treatment import as_dose, two_levels
 from crtfit._errors import DataError, ModelError, OptionError, listing, plural
 from crtfit._families import Family
+from crtfit._formula.source import quote
 from crtfit._formula.spec import ModelSpec
 from crtfit._structures.base import Structure
 from crtfit._structures.model import CovarianceModel
@@ -41,6 +42,7 @@ def prepare(
             f"{spec.cluster!r} has {plural(len(clusters), 'cluster')} in the rows used. At least 3 are needed to tell "
             "an effect from the variation between clusters. Is it the column of the unit of randomisation?"
         )
+    _check_nesting(spec, found)
     if lags and not found.order.certain:
         raise DataError(
             f"The order of the periods in {spec.period!r} cannot be told from their labels "
@@ -74,6 +76,19 @@ def prepare(
         notes=tuple(notes),
         warnings=found.warnings,
     )
+
+
+def _check_nesting(spec: ModelSpec, found: Collapsed) -> None:
+    """Refuse a nested unit that holds the clusters, where it should lie within them."""
+    unit, units = found.records.unit, found.groups.by_unit
+    if unit is None or units is None or len(units) > len(found.clusters.labels):
+        return
+    if 1 < len(np.unique(unit.codes[found.example])) < len(units):
+        swapped = attrs.evolve(spec, cluster=unit.name).term(spec.structure)
+        raise ModelError(
+            f"Each {spec.cluster!r} lies within one {unit.name!r}, and nested() takes the inner unit. "
+            f"If each {unit.name!r} was randomised whole, write {swapped} + nested({quote(spec.cluster)})."
+        )
 
 
 def _starts(spec: ModelSpec, found: Collapsed, notes: list[str]) -> Array | None:

@@ -60,6 +60,9 @@ def analyse(text: str, span: Span) -> Expression:
         tree = ast.parse(_BACKTICKS.sub(stand_in, text).strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         raise span.find(text).error(f"Cannot read {text!r}.") from error
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+        # On whole numbers Python would take it for "exclusive or", and raise no error.
+        raise span.find(text).error("Within a function, ^ is not a power. Write **, as in I(age ** 2).")
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     forbidden = _forbidden(tree)
     first = _column(tree.args[0]) if isinstance(tree, ast.Call) and tree.args else None

@@ -96,6 +96,8 @@ def _equations(text: str, names: Sequence[str]) -> list[tuple[str, str]]:
 def _unknown(name: object, names: Sequence[str]) -> str:
     if f"exposure_time({name})[T.1]" in names:
         return f"With exposure time in the model there is no single coefficient {name!r}. Use exposure_average()."
+    if len(levels := [x for x in names if re.fullmatch(rf"{re.escape(str(name))}\[[^]]*\]", x)]) > 1:
+        return f"{name!r} has several coefficients. Name one, or list them for a joint test: {levels}."
     return unknown("coefficient", name, names)
 
 

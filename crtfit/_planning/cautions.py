@@ -87,7 +87,7 @@ def assumptions(scenario: Scenario) -> Iterator[str]:
             f"The allowance for size_cv is that for many clusters. With {design.n_clusters} that vary so much, "
             "the power can be several points lower. Check it by simulation."
         )
-    if design.n_periods > 1 and scenario.period is None:
+    if design.n_periods > 1 and not scenario._adjusts_for_period:
         yield "The formula has no period effects, so this power holds only if there is no trend in time."
     rows = design._kinds.treatment
     if model.structure.name == "exch" and (np.nanmax(rows, axis=1) > np.nanmin(rows, axis=1)).any():

@@ -78,7 +78,10 @@ def _analysis_words(scenario: Scenario, plan: Plan, working: Covariance | None) 
         text = f"a {'multivariate ' * (len(scenario.spec.outcomes) > 1)}linear mixed model"
     else:
         text = f"a generalised linear mixed model{link} (power by the method of Xia et al. 2021)"
-    adjusted = [*filter(None, [scenario.period]), *(x.name for x in scenario.covariates)]
+    adjusted = [
+        *[str(scenario.period)] * scenario._adjusts_for_period,
+        *(x.name for x in scenario.covariates),
+    ]
     if adjusted := adjusted + (scenario._pilot.assumed(scenario) if scenario._pilot else []):
         text += f", adjusted for {listing(adjusted)}"
     if plan.unequal != "exact":

@@ -164,6 +164,11 @@ class Scenario:
         return self._means.period
 
     @property
+    def _adjusts_for_period(self) -> bool:
+        """A period that only the structure names has no effects."""
+        return self.period in self.spec.covariates
+
+    @property
     def effect(self) -> Any:
         """The true value of what is tested, on the link scale: a number, or an array for several outcomes."""
         values = self._means.weights @ self._effects
@@ -180,9 +185,6 @@ class Scenario:
         at = cluster, period = np.nonzero(design.size)
         eta = self._eta()[design._kinds.sequence_of[cluster], period]
         return Cells(cluster, period, design.treatment[at], design.size[at], eta)
-
-    covariance = property(lambda self: self._covariance)  # until tests/theory reads `_covariance`
-    effects = property(lambda self: self._effects)  # until crtfit.plots reads `_effects`
 
     def __repr__(self) -> str:
         return repr(words.scenario_summary(self))

@@ -53,10 +53,12 @@ def check_matrix(design: Design, covariance: Covariance, what: str = "correlatio
     bounded = design.cohort and np.linalg.eigvalsh(covariance.g)[0] >= -1e-12
     if not positive_definite(blank, covariance) or (design.size_cv and not bounded):
         where = "in the large clusters that size_cv allows" if design.size_cv else "at these sizes"
-        raise OptionError(
-            f"The {what} give no valid matrix {where}: it has a negative eigenvalue. Usually "
-            "0 ≤ between_period ≤ within_period, and between_period ≤ within_subject."
+        usual = (
+            "A negative correlation, which a pilot can give by chance, is possible only in small clusters."
+            if covariance.g.max() < 0
+            else "Usually 0 ≤ between_period ≤ within_period, and between_period ≤ within_subject."
         )
+        raise OptionError(f"The {what} give no valid matrix {where}: it has a negative eigenvalue. {usual}")
 
 
 def _check_attainable(family: Family, covariance: Covariance, mean: Array) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from crtfit._algebra.constants import identity
 from crtfit._analysis import Analysis
+from crtfit._data.cautions import mixed_cells, time_ignored
 from crtfit._data.frame import ModelFrame
 from crtfit._errors import OptionError, check_number, warn
 from crtfit._estimate import Estimate, Icc, Likelihood
@@ -146,6 +147,7 @@ class Fit(WaldTable):
             *[NOT_CONVERGED] * (not self.converged),
             *self.estimate.warnings,
             *frame.warnings,
+            *time_ignored(frame),
             *missing_errors(inference, frame, identity(len(frame.names)), list(frame.names), self._wald),
             *few_clusters(
                 inference,
@@ -158,7 +160,7 @@ class Fit(WaldTable):
     @property
     def notes(self) -> tuple[str, ...]:
         """The warnings, then all else that a reader should know."""
-        return (*self.warnings, *self.estimate.notes, *self.frame.notes)
+        return (*self.warnings, *self.estimate.notes, *self.frame.notes, *mixed_cells(self.frame))
 
     @property
     def fittedvalues(self) -> Any:

@@ -35,12 +35,18 @@ def forest(result: Any, ax: "Axes | None" = None, *, exponentiate: bool = False)
 
     Args:
         result: What `crtfit.compare` returns; or a fit (less its intercepts), contrasts, or any such table.
+            A table of ratios is told by its limits. One whose scale cannot be told gets no line at no effect.
         ax: Where to draw; by default on a new figure.
         exponentiate: Show estimates that are on a log or logit scale as ratios.
     """
     table = table_of(result, "a comparison, a fit or contrasts", *_LIMITS)
-    if mixed_scales(result):
-        raise OptionError("These effects are on different scales. Plot some rows of their tidy() table.")
+    plain, ratios = _scales(table)
+    if mixed_scales(result) or (plain and ratios):
+        raise OptionError(
+            "These effects are on different scales. Plot either the ratios or the other rows of their tidy() table."
+        )
+    if exponentiate and ratios:
+        raise OptionError("These estimates are ratios already. Leave out exponentiate=True.")
     if exponentiate and not getattr(result, "_on_log_scale", True):
         raise OptionError("exponentiate=True needs estimates on a log scale: a log or logit link, or log(y).")
     if isinstance(result, Fit) and not (intercepts := table["term"].str.endswith("Intercept")).all():
@@ -51,7 +57,7 @@ def forest(result: Any, ax: "Axes | None" = None, *, exponentiate: bool = False)
     values = table[_LIMITS].to_numpy(dtype=float)
     if exponentiate:
         with np.errstate(over="ignore"):
-            values = np.exp(values)
+            values, ratios = np.exp(values), True
     failed = ~table.get("converged", pd.Series(True, table.index)).to_numpy(dtype=bool)
     figures = [
         "no estimate"
@@ -59,7 +65,7 @@ def forest(result: Any, ax: "Axes | None" = None, *, exponentiate: bool = False)
         else f"{cell(x)} ({cell(low)}, {cell(high)}){' not converged' * int(bad)}"
         for (x, low, high), bad in zip(values, failed, strict=True)
     ]
-    values = np.where(np.isfinite(values) & ((values > 0) | (not exponentiate)), values, np.nan)
+    values = np.where(np.isfinite(values) & ((values > 0) | (not ratios)), values, np.nan)
     ax, rows = canvas(ax, min(1.1 + 0.27 * len(table), 30)), np.arange(len(table))
     series = pd.factorize(table["structure"])[0] if "structure" in table else np.zeros_like(rows)
     colours = [style(int(k))["color"] for k in series]
@@ -67,14 +73,15 @@ def forest(result: Any, ax: "Axes | None" = None, *, exponentiate: bool = False)
     ax.scatter(
         values[:, 0], rows, c=np.where(failed, "white", colours).tolist(), edgecolors=colours, zorder=3
     )
-    ax.axvline(float(exponentiate), **GUIDE)
-    if exponentiate:
+    if plain or ratios or not isinstance(result, pd.DataFrame):
+        ax.axvline(float(ratios), **GUIDE)
+    if ratios:
         _ratio_axis(ax, "x")
     name_ticks(ax.yaxis, labels, len(labels))
     for row, figure in enumerate(figures):
         ax.text(1.02, row, figure, transform=ax.get_yaxis_transform(), va="center", fontsize="small")
     ax.tick_params(axis="y", length=0, labelsize="small")
-    ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"{'ratio' if exponentiate else 'estimate'} and interval")
+    ax.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"{'ratio' if ratios else 'estimate'} and interval")
     return flag(ax, result)
 
 
@@ -129,9 +136,13 @@ def influence(result: Any, ax: "Axes | None" = None, *, term: str | None = None)
     ax.scatter(shown["term_leverage"], shown["estimate_without"], color=COLOURS[0], alpha=0.7, linewidths=0)
     if len(shown):
         ax.axhline((shown["estimate_without"] - shown["change"]).iloc[0], **GUIDE)
-    for row in shown["change"].abs().nlargest(3).index:
+    # Each name goes to another side of its point, since the points may lie together.
+    sides = (((4, 3), "left"), ((4, -10), "left"), ((-4, 3), "right"))
+    for row, (shift, side) in zip(shown["change"].abs().nlargest(3).index, sides, strict=False):
         at = shown["term_leverage"][row], shown["estimate_without"][row]
-        ax.annotate(text(shown["cluster"][row], 20), at, (4, 3), textcoords="offset points", fontsize="small")
+        ax.annotate(
+            text(shown["cluster"][row], 20), at, shift, textcoords="offset points", ha=side, fontsize="small"
+        )
     lost = len(table) - len(shown)
     ax.margins(0.1)
     ax.set_xlabel(
@@ -144,6 +155,20 @@ def influence(result: Any, ax: "Axes | None" = None, *, term: str | None = None)
 def mixed_scales(result: object) -> bool:
     """Whether a result has means or differences beside ratios, as marginal effects do. They share no axis."""
     return isinstance(result, Estimates) and bool(result._ratios)
+
+
+def _scales(table: pd.DataFrame) -> tuple[bool, bool]:
+    """Whether some estimates lie midway between their limits, and whether some do so only as logs, as ratios do.
+
+    A table whose intervals are neither has no known value for no effect.
+    """
+    values = table[_LIMITS].to_numpy(dtype=float)
+    with np.errstate(all="ignore"):
+        plain, logged = (
+            np.isfinite(x).all(axis=1) & np.isclose(x[:, 0] - x[:, 1], x[:, 2] - x[:, 0], rtol=1e-6, atol=0)
+            for x in (values, np.log(values))
+        )
+    return bool((plain & ~logged).any()), bool((logged & ~plain).any())
 
 
 def _ratio_axis(ax: "Axes", which: str) -> None:

@@ -75,7 +75,7 @@ def power_curve(
 
 def _neighbours(result: Power, x: str) -> tuple[float, Array, Any]:
     """The calculation's own place on the axis, the places around it, and the value of `x` at each."""
-    design, effects = result.design, result.scenario.effects
+    design, effects = result.design, result.scenario._effects
 
     def multiples(unit: int, own: float) -> Any:
         return unit * np.unique(np.linspace(1, max(2 * own / unit, 4), 24).round().astype(int))

@@ -57,12 +57,8 @@ def solve(rows: Rows, correlations: Correlations, maee: bool) -> Solution:
     counts = pair_weights(rows, first).sum(axis=0) if correlations.free else np.zeros(0)
     if correlations.free:
         correlations.check_identified(rows.frame, counts)
-    found, model = _iterate(rows, correlations, maee, first, counts, 0), rows.frame.model
-    raw = found.state.raw
-    if (
-        not correlations.free
-        or min(np.linalg.eigvalsh(model.matrix(raw))[0], model.nested_variance(raw)) > -1e-12
-    ):
+    found = _iterate(rows, correlations, maee, first, counts, 0)
+    if not correlations.free or not _looks_negative(correlations, found.state.raw):
         return found
     try:
         other = _iterate(rows, correlations, maee, first, counts, 2)
@@ -72,6 +68,18 @@ def solve(rows: Rows, correlations: Correlations, maee: bool) -> Solution:
     if not other.converged or gap @ other.state.information.sum(axis=0) @ gap < 1e-6:
         return found
     return other._replace(rival=found if found.converged else None)
+
+
+def _looks_negative(correlations: Correlations, theta: Array) -> bool:
+    """Whether a term is negative, or an estimated shape such as a decay is kept from that only by its bound."""
+    model = correlations.model
+    floored = (
+        not p.variance and p.name not in correlations.fixed and value == p.lower
+        for p, value in zip(model.parameters, theta, strict=True)
+    )
+    return bool(
+        any(floored) or min(np.linalg.eigvalsh(model.matrix(theta))[0], model.nested_variance(theta)) < -1e-12
+    )
 
 
 def _iterate(

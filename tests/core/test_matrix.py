@@ -32,6 +32,7 @@ def data():
         "trt * center(age) + site",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The periods differ in trt")
 def test_it_is_formulaics(data, mean):
     frame = crtfit.fit(f"y ~ {mean} | exch(cluster, period)", data).frame
     expected = formulaic.model_matrix(mean, data.astype({"period": "category"}))

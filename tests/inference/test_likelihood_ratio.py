@@ -56,6 +56,7 @@ def test_a_fixed_parameter_and_a_mean_model():
         (lambda: fit("nex", estimator="gee"), lambda: fit("exch", estimator="gee"), "no likelihood"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The periods differ in trt")
 def test_invalid_comparisons(full, reduced, message):
     with pytest.raises(crtfit.OptionError, match=message):
         full().lr_test(reduced())

@@ -25,6 +25,15 @@ def test_gee_keeps_the_root_that_positive_correlations_lead_to():
     assert fit.params["trt"] == pytest.approx(0.436, abs=5e-4)
 
 
+def test_gee_looks_for_another_root_where_the_decay_ends_at_zero():
+    formula = "tested ~ period + trt | decay(city, period) + nested(person)"
+    with pytest.warns(
+        crtfit.CrtfitWarning, match=r"more than one root.*gives trt as 0\.29 in place of 0\.599"
+    ):
+        fit = crtfit.fit(formula, real_trial("hiv_testing"), family="binomial")
+    assert fit.correlations["decay"] == pytest.approx(0.8821, abs=1e-4)
+
+
 @pytest.mark.parametrize(
     ("labels", "term"),
     [
@@ -131,6 +140,7 @@ def test_an_unseen_start_of_treatment_gets_a_note():
 
 
 @pytest.mark.parametrize("term", ["I(age - age.mean())", "I(age > age.median())"])
+@pytest.mark.filterwarnings("ignore:The periods differ in trt")
 def test_an_expression_that_looks_at_other_rows_cannot_predict(term):
     fit = crtfit.fit(f"y ~ trt + {term} | exch(cluster, period)", DATA)
     for method in (lambda: fit.predict(DATA.head(2)), fit.marginal_effects):

@@ -25,6 +25,7 @@ def test_reference_cases():
 @pytest.mark.parametrize(
     ("outcome", "family"), [("y", "gaussian"), ("event", "binomial"), ("visits", "poisson")]
 )
+@pytest.mark.filterwarnings("ignore:The periods differ in trt")
 def test_the_dense_formulas(bases, outcome, family):
     fit = qif(f"{outcome} ~ trt + age | {('ind', 'exch', 'nex')[bases - 1]}(cluster, period)", family=family)
     g, slopes = [], []

@@ -57,6 +57,7 @@ def test_sensitivity_says_what_it_left_out(wedge):
     assert_allclose(sensitivity(fit).tidy()["estimate"], fit.params["trt"])
 
 
+@pytest.mark.filterwarnings("ignore:The periods differ in trt")
 def test_methods_state_only_what_is_true(wedge):
     fit, text = methods("y ~ period + trt | nex(cluster, period)", wedge)
     low, high = fit.conf_int().loc["trt"]

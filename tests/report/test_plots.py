@@ -100,6 +100,23 @@ def test_long_labels_stay_apart(wedge):
     assert len({x.get_text() for x in ax.get_legend().get_texts()}) == 2
 
 
+def test_a_table_of_ratios_has_its_line_at_one(wedge):
+    fit = crtfit.fit("event ~ period + trt | exch(cluster, period)", wedge, family="binomial")
+    effects = fit.marginal_effects().tidy()
+    for table, null in (
+        (effects[3:], 1),
+        (fit.tidy(exponentiate=True), 1),
+        (effects[2:3], 0),
+        (fit.tidy(), 0),
+    ):
+        assert plots.forest(table).lines[0].get_xdata()[0] == null
+    assert not plots.forest(effects[3:].round(2).assign(conf_high=9.0)).lines
+    with pytest.raises(crtfit.OptionError, match="ratios already"):
+        plots.forest(effects[3:], exponentiate=True)
+    with pytest.raises(crtfit.OptionError, match="different scales"):
+        plots.forest(effects)
+
+
 def test_only_logs_are_exponentiated(fit):
     for result in (fit, fit.contrast("trt")):
         with pytest.raises(crtfit.OptionError, match="log scale"):

@@ -45,7 +45,7 @@ def cases():
 
 
 def draw(scenario, rng):
-    design, cells, covariance = scenario.design, scenario.cells, scenario.covariance
+    design, cells, covariance = scenario.design, scenario.cells, scenario._covariance
     size = cells.size
     if design.size_cv:
         size = size * rng.gamma(design.size_cv**-2, design.size_cv**2, design.n_clusters)[cells.cluster]

@@ -18,11 +18,10 @@ class _Adjusted(NamedTuple):
 
 def _adjust(estimate: Estimate, working: Working) -> _Adjusted:
     """A = L (L′(V − XMX′)L)^(−½) L′."""
-    x = working.design @ estimate.root
-    first, kind = _distinct(x, working.covariance)
+    first, kind = _distinct(working)
     lower = np.linalg.cholesky(working.covariance[first])
     inverse, square = np.linalg.inv(lower), lower.mT @ lower
-    x = inverse @ x[first]
+    x = inverse @ working.design[first] @ estimate.root
     values, vectors = np.linalg.eigh(np.eye(x.shape[1]) - x @ x.mT)
     kept = values > estimate.rounding
     # The singular values of a factor keep digits that the eigenvalues of its square would lose.
@@ -31,17 +30,15 @@ def _adjust(estimate: Estimate, working: Working) -> _Adjusted:
     return _Adjusted(x, square @ (left * scale[:, None, :]) @ (left.mT @ x), inverse, kind)
 
 
-def _distinct(x: Array, covariance: Array) -> tuple[Codes, Codes]:
+def _distinct(working: Working) -> tuple[Codes, Codes]:
     """One cluster of each design, and each cluster's design. A balanced trial has one for each sequence."""
+    both = np.concatenate([working.design, working.covariance], axis=2)
+    both = np.ascontiguousarray(both).reshape(len(both), -1)
     seen: dict[bytes, int] = {}
-    first = np.array(
-        [
-            seen.setdefault(a.tobytes() + b.tobytes(), i)
-            for i, (a, b) in enumerate(zip(x, covariance, strict=True))
-        ]
-    )
+    keys = both.view(f"V{both[0].nbytes}")[:, 0].tolist()
+    first = [seen.setdefault(key, i) for i, key in enumerate(keys)]
     distinct = np.array(list(seen.values()))
-    return distinct, np.searchsorted(distinct, first)
+    return distinct, distinct.searchsorted(first)
 
 
 def _working(estimate: Estimate) -> Working:

@@ -12,16 +12,17 @@ _BETWEEN_PERIODS = 0.1
 
 def time_ignored(frame: ModelFrame) -> list[str]:
     """The warning, if periods differ in treatment and the mean model has nothing to take up a trend."""
-    spec, groups, name = frame.spec, frame.groups, frame.treatment
-    if spec.period is None or spec.period in spec.covariates or name is None:
+    spec, groups = frame.spec, frame.groups
+    if spec.period is None or spec.period in spec.covariates or (name := frame.treatment) is None:
         return []
     root, own = np.sqrt(groups.count), frame.columns_of(name, alone=False)
     x = frame.x * root[:, None]
     others = np.column_stack([root, np.delete(x, own, axis=1)])
     others /= np.linalg.norm(others, axis=0)
     left = x[:, own] - others @ np.linalg.lstsq(others, x[:, own])[0]
-    cells = np.equal.outer(np.unique(groups.period), groups.period) * root
-    between = ((cells @ left) ** 2).sum(axis=1) @ (1 / (cells @ root))
+    sizes = np.bincount(groups.period, groups.count)
+    sums = np.array([np.bincount(groups.period, column * root) for column in left.T]).reshape(-1, len(sizes))
+    between = (sums[:, sizes > 0] ** 2 / sizes[sizes > 0]).sum()
     if not between > _BETWEEN_PERIODS * (left**2).sum():
         return []
     return [
@@ -38,7 +39,7 @@ def mixed_cells(frame: ModelFrame) -> list[str]:
     elif any(map(named_like_treatment, constant)):
         names = []
     else:
-        names = [x for x in spec.covariates if named_like_treatment(x) and two_levels(frame.columns[x])]
+        names = [x for x in spec.covariates if named_like_treatment(x)]
     cell = f"{spec.cluster!r} and {spec.period!r}" if spec.period else repr(spec.cluster)
     return [
         f"{name!r} varies within a {cell}, so it was not allocated to whole clusters as they are labelled. If the "

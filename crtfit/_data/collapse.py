@@ -77,7 +77,7 @@ def collapse(
         periods, period, time = Numbered((), used[:0]), np.zeros_like(cluster), PeriodOrder(used[:0], True)
     else:
         codes, gaps = records.period.codes[example], lags and records.kept is not None
-        periods, time = _periods(spec, records.given[records.period.name], _used(codes), gaps)
+        periods, time = _periods(spec, records.given[records.period.name], _used(codes), lags, gaps)
         period = periods.place.take(codes)
     person = (
         cluster if records.unit is None else cluster * len(records.unit.levels) + records.unit.codes[example]
@@ -112,7 +112,9 @@ def _used(codes: Codes) -> Codes:
     return np.bincount(codes).nonzero()[0]
 
 
-def _periods(spec: ModelSpec, column: Column, seen: Codes, gaps: bool) -> tuple[Numbered, PeriodOrder]:
+def _periods(
+    spec: ModelSpec, column: Column, seen: Codes, lags: bool, gaps: bool
+) -> tuple[Numbered, PeriodOrder]:
     """`column` has all the input's rows, and `seen` the complete rows' codes. With `gaps`, the others count too."""
     used = _used(column.codes[column.codes >= 0]) if gaps else seen
     if len(used) > _limits.PERIODS:
@@ -120,7 +122,7 @@ def _periods(spec: ModelSpec, column: Column, seen: Codes, gaps: bool) -> tuple[
             f"{column.name!r} has {len(used):,} distinct values, and a trial may have {_limits.PERIODS} periods. "
             f"If it is a person's id, write + nested({column.name}); if it is a date, group it into periods."
         )
-    time = order_periods(column.name, column.levels[used], column.kind)
+    time = order_periods(column.name, column.levels[used], column.kind, lags)
     ordered = used[time.order]
     if len(used) > len(seen):
         # An empty period at the end changes no lag; one at the start matters only to time on treatment.

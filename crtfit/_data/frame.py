@@ -14,7 +14,7 @@ from crtfit._data.groups import Groups, summarise
 from crtfit._data.mean_model import MeanModel
 from crtfit._data.outcomes import check_outcome
 from crtfit._data.sample import Rows, Sample
-from crtfit._data.treatment import as_dose, cell_level, from_dose, likely_treatment, two_levels
+from crtfit._data.treatment import as_dose, cell_level, from_dose, likely_treatments, two_levels
 from crtfit._errors import DataError, OptionError, listing
 from crtfit._families import Family
 from crtfit._formula.spec import ModelSpec
@@ -130,7 +130,8 @@ class ModelFrame:
         """The treatment's column, or None if it cannot be told."""
         if self._named_treatment or self.spec.exposure_time:
             return self._named_treatment or self.spec.exposure_time
-        return likely_treatment(self.spec, self.columns, self._cell_level)
+        found = likely_treatments(self.spec, self.columns, self._cell_level)
+        return found[0] if len(found) == 1 and two_levels(self.columns[found[0]]) else None
 
     def dose(self, feature: str = "This") -> Array:
         """The treatment in each group (G,), from 0 to 1. `feature` names what needs it, for the error."""

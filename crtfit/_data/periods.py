@@ -40,18 +40,20 @@ class PeriodOrder(NamedTuple):
     #: The permutation that puts periods in time order; a guess, unless `certain`.
     order: Codes
     certain: bool
-    #: What to say where lags matter.
+    #: What to say of the lags, if the model counts any.
     notes: tuple[str, ...] = ()
 
 
-def order_periods(name: str, levels: NDArray[Any], kind: str) -> PeriodOrder:
+def order_periods(name: str, levels: NDArray[Any], kind: str, lags: bool = False) -> PeriodOrder:
     if kind == "date":
-        return PeriodOrder(np.argsort(levels), True, _date_spacing(name, sorted(levels.tolist())))
+        return PeriodOrder(
+            np.argsort(levels), True, _date_spacing(name, sorted(levels.tolist())) if lags else ()
+        )
     numeric, given = levels.dtype.kind in "biuf", np.arange(len(levels))
     times = levels if numeric else _as_numbers(levels)
     labels = [str(x) for x in levels]
     keys: list[Any] | None = times.tolist() if times is not None else _time_keys(labels)
-    notes = _spacing(name, keys or [], labels)
+    notes = _spacing(name, keys, labels) if lags and keys else ()
     if kind == "ordered":
         return PeriodOrder(given, True, notes)
     if numeric:
@@ -62,7 +64,7 @@ def order_periods(name: str, levels: NDArray[Any], kind: str) -> PeriodOrder:
     if times is None and kind == "category" and labels != sorted(labels) and (order != given).any():
         # Someone has arranged these categories, and not as their labels suggest.
         return PeriodOrder(given, False)
-    if labels[0].casefold() in MONTH_NUMBER:
+    if lags and labels[0].casefold() in MONTH_NUMBER:
         notes += (
             f"The months in {name!r} were taken as those of one calendar year: {listing(levels[order])}.",
         )

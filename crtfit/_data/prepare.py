@@ -49,7 +49,7 @@ def prepare(
             f"({listing(map(repr, periods))}), and this model depends on it. "
             "Number the periods, or make the column dates or an ordered categorical."
         )
-    notes = [*found.notes, *found.order.notes * lags]
+    notes = [*found.notes, *found.order.notes]
     starts = _starts(spec, found, notes)
     columns = with_exposure_time(spec, found.columns, groups.cluster, groups.period, clusters, starts)
     mean_model, x = _matrix(spec, columns, found.sample, found.example)

@@ -61,11 +61,11 @@ def cell_level(spec: ModelSpec, columns: Mapping[str, Any], groups: Groups) -> l
     return found
 
 
-def likely_treatment(spec: ModelSpec, columns: Mapping[str, Any], randomised: list[str]) -> str | None:
-    """Which of the `cell_level` covariates is the treatment; None if that cannot be told."""
-    candidates = [name for name in randomised if two_levels(columns[name])]
-    if spec.slope in candidates:
-        return spec.slope
+def likely_treatments(spec: ModelSpec, columns: Mapping[str, Any], constant: list[str]) -> list[str]:
+    """Which of the `cell_level` covariates could be the treatment. They need not have two levels."""
+    found = [name for name in constant if two_levels(columns[name])] or constant
+    if spec.slope in found:
+        return [str(spec.slope)]
     # Beside a three-level `arm`, a two-level covariate is a stratum and not the treatment.
-    rivals = [name for name in randomised if named_like_treatment(name)]
-    return candidates[0] if len(candidates) == 1 and (not rivals or candidates[0] in rivals) else None
+    named = list(filter(named_like_treatment, constant))
+    return named if named and not set(named) & set(found) else found

@@ -12,7 +12,7 @@ from crtfit import _limits
 from crtfit._data.frame import ModelFrame
 from crtfit._data.groups import Groups, ranks
 from crtfit._data.periods import named_like_time, order_periods
-from crtfit._data.treatment import cell_level, named_like_treatment, two_levels
+from crtfit._data.treatment import cell_level, likely_treatments
 from crtfit._errors import DataError, listing
 from crtfit._formula.spec import ModelSpec
 from crtfit._report.sequences import find_sequences, kind_of
@@ -198,13 +198,7 @@ def _find_treatment(
     spec: ModelSpec, columns: Mapping[str, Any], groups: Groups, notes: list[str]
 ) -> str | None:
     """As a fit finds it; failing that, the one factor of any number of levels that is constant within cells."""
-    constant = cell_level(spec, columns, groups)
-    found = [name for name in constant if two_levels(columns[name])] or constant
-    if spec.slope in found:
-        return spec.slope
-    # Beside a three-level `arm`, a two-level covariate is a stratum and not the treatment.
-    if (named := list(filter(named_like_treatment, constant))) and not set(named) & set(found):
-        found = named
+    found = likely_treatments(spec, columns, cell_level(spec, columns, groups))
     if len(found) == 1:
         return found[0]
     why = (

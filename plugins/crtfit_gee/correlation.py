@@ -7,7 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from crtfit.plugin import Array, CovarianceModel, ModelError, ModelFrame, OptionError, listing
+from crtfit.plugin import Array, CovarianceModel, ModelError, ModelFrame, OptionError, Parameter, listing
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -47,6 +47,11 @@ class Correlations:
     def free(self) -> int:
         """How many parameters are estimated."""
         return int(np.linalg.matrix_rank(self.directions(self.start))) if self.fixed else len(self.start)
+
+    def estimated_shapes(self, theta: Array) -> list[tuple[Parameter, float]]:
+        """Each parameter that is neither a variance nor fixed, such as a decay, with its value."""
+        pairs = zip(self.model.parameters, theta, strict=True)
+        return [(p, value) for p, value in pairs if not p.variance and p.name not in self.fixed]
 
     def hold(self, theta: Array) -> Array:
         """θ with the fixed correlations put in. One of them may tie several entries together."""

@@ -60,8 +60,8 @@ def limits(state: State, correlations: Correlations) -> tuple[str, ...]:
     """A note for each estimated shape, such as a decay, that ended at a bound."""
     return tuple(
         f"The {p.name} is estimated at its limit of {value:g}."
-        for p, value in zip(correlations.model.parameters, state.raw, strict=True)
-        if not p.variance and p.name not in correlations.fixed and value in (p.lower, p.upper)
+        for p, value in correlations.estimated_shapes(state.raw)
+        if value in (p.lower, p.upper)
     )
 
 

@@ -73,13 +73,8 @@ def solve(rows: Rows, correlations: Correlations, maee: bool) -> Solution:
 def _looks_negative(correlations: Correlations, theta: Array) -> bool:
     """Whether a term is negative, or an estimated shape such as a decay is kept from that only by its bound."""
     model = correlations.model
-    floored = (
-        not p.variance and p.name not in correlations.fixed and value == p.lower
-        for p, value in zip(model.parameters, theta, strict=True)
-    )
-    return bool(
-        any(floored) or min(np.linalg.eigvalsh(model.matrix(theta))[0], model.nested_variance(theta)) < -1e-12
-    )
+    least = min(np.linalg.eigvalsh(model.matrix(theta))[0], model.nested_variance(theta))
+    return bool(least < -1e-12) or any(value == p.lower for p, value in correlations.estimated_shapes(theta))
 
 
 def _iterate(
